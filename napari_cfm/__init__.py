@@ -1,0 +1,1 @@
+"""Explainable histopathology. For research, not diagnosis."""

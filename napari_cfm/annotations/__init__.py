@@ -1,0 +1,1 @@
+"""Marked cells, complete regions, their file formats and the project folder."""

@@ -1,0 +1,42 @@
+"""Writing files so that a crash leaves the old file or the new one, never half of each."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import platformdirs
+
+from napari_cfm.base.errors import CfmError
+
+
+@contextmanager
+def atomic_path(path: Path | str) -> Iterator[Path]:
+    """Yield a temporary path with the same ending, which replaces `path` if the block succeeds."""
+    path = Path(path)
+    temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.part{''.join(path.suffixes[-2:])[-16:]}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise CfmError(
+            f"{path}: could not be saved ({error.strerror or error}). Free some space or choose another place."
+        ) from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def write_atomically(path: Path | str, content: str | bytes) -> None:
+    """Write bytes, or text as UTF-8."""
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def cache_folder() -> Path:
+    """Where results that can be computed again are kept; `CFM_CACHE_DIR` overrides it."""
+    return Path(os.environ.get("CFM_CACHE_DIR") or platformdirs.user_cache_dir("napari-cfm"))

@@ -1,0 +1,1 @@
+"""Molecular tables, screening, significance, survival and enrichment."""

@@ -1,0 +1,1 @@
+"""Local descriptors, vocabularies and word maps."""

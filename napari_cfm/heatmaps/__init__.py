@@ -1,0 +1,1 @@
+"""Whole heatmaps of any size: blocks, workers, files and colours."""

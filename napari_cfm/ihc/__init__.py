@@ -1,0 +1,1 @@
+"""Stains, registration and composites."""

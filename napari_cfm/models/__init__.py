@@ -1,0 +1,1 @@
+"""Kernels; tile, cell and molecular models; the model file."""

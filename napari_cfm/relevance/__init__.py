@@ -1,0 +1,1 @@
+"""From a model's score back to words, local features and pixels."""

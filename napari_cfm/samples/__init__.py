@@ -1,0 +1,1 @@
+"""Synthetic tissue, the paper's shapes and downloads."""

@@ -1,0 +1,1 @@
+"""Quadrat test, correlation of maps and cell statistics."""
