@@ -1,0 +1,1 @@
+napari_cfm/napari.yaml

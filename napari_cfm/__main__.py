@@ -1,0 +1,4 @@
+from napari_cfm.cli.main import main
+
+if __name__ == "__main__":
+    main()
