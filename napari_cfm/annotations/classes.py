@@ -1,0 +1,68 @@
+"""Classes of cells: the usual ones, their colours, and what other tools call them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+DEFAULT_COLOURS = {  # told apart with any colour vision, and from H&E's pink and purple
+    "cancer": "#ff3b1f",
+    "lymphocyte": "#00e5ff",
+    "stroma": "#ffe600",
+    "normal epithelium": "#00b060",
+    "endothelium": "#2a52ff",
+}
+DEFAULT_CLASSES = tuple(DEFAULT_COLOURS)
+UNCLASSIFIED = "unclassified"
+"""The class of an imported point that has none. Such cells never train a model."""
+
+_SPARE_COLOURS = ("#ff9500", "#ffffff", "#a6ff00", "#000000", "#ff00d4", "#8c5a2b", "#9fb8ff", "#00796b")
+
+_SYNONYMS = {
+    "cancer": "cancer|tumor|tumour|neoplastic|carcinoma|malignant",
+    "lymphocyte": "lymphocyte|lymphocytic|til",
+    "stroma": "stroma|stromal",
+    "normal epithelium": "normal epithelium|normal epithelial|benign epithelium|non neoplastic epithelial",
+    "endothelium": "endothelium|endothelial",
+    UNCLASSIFIED: "|unclassified|unlabeled|unlabelled|none|null|nan|na|n a",
+}
+_LOOKALIKES = {  # probable, so only ever suggested to the user
+    "normal epithelium": "normal|benign|healthy",
+    "lymphocyte": "lymph|immune|inflammatory|cd3|cd8|cd20",
+    "cancer": "tumo|cancer|carcinom|karzinom|neoplas|malignan",
+    "stroma": "strom|connective|fibro|spindle",
+    "endothelium": "endothel|vessel|vascular",
+}
+_BY_SYNONYM = {synonym: name for name, synonyms in _SYNONYMS.items() for synonym in synonyms.split("|")}
+
+
+def tidy_name(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).split())
+
+
+def standard_class(name: str) -> str:
+    """Our name for a class if `name` surely means it ("Tumour cells" is "cancer"); else `name`, trimmed."""
+    name = tidy_name(name)
+    words = re.sub(r"[\s_/-]+", " ", name.casefold()) if not name.endswith("-") else name
+    words = re.sub(r" ?(cells?|nucleus|nuclei)$", "", words) or words
+    return _BY_SYNONYM.get(words) or (len(words) > 3 and _BY_SYNONYM.get(words.removesuffix("s"))) or name
+
+
+def suggested_class(name: str, known: Iterable[str]) -> str | None:
+    """Which of the `known` classes a foreign name probably means."""
+    by_spelling = {each.casefold(): each for each in known}
+    by_meaning = {standard_class(each): each for each in by_spelling.values()}
+    if sure := by_spelling.get(tidy_name(name).casefold()) or by_meaning.get(standard_class(name)):
+        return sure
+    if re.search(r"\b(non|not|no)\b|^non|negative", name.casefold()):
+        return None
+    alike = (ours for ours, pattern in _LOOKALIKES.items() if re.search(pattern, name.casefold()))
+    return by_meaning.get(next(alike, ""))
+
+
+def colour_for(name: str, taken: Iterable[str] = ()) -> str:
+    """A colour, as #rrggbb, for a new class."""
+    taken = list(taken)
+    usual = "#9e9e9e" if name == UNCLASSIFIED else DEFAULT_COLOURS.get(standard_class(name))
+    if usual and usual not in taken:
+        return usual
+    return min(_SPARE_COLOURS, key=taken.count)

@@ -1,0 +1,57 @@
+"""Numbers as people and spreadsheets write them: decimal commas, thousands marks, signs, blanks."""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import Literal
+
+DecimalMark = Literal[".", ","]
+
+_MISSING = {"", "na", "n/a", "#n/a", "#nv", "nan", "null", "none", "<na>", "-", "--", "–", "—", ".", "?"}
+_MISSING_WORDS = re.compile(r"\[(not |unknown|discrepancy|completed|pending).*\]|#(div/0!|value!|num!|ref!)")
+_SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}([ \u00a0\u202f\u2009'’]\d{3})+([.,]\d*)?")
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_WRITTEN_WITH = {
+    ".": re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(,\d{3})+|(?=\.\d))(\.\d*)?([eE][+-]?\d+)?"),
+    ",": re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(\.\d{3})+|(?=,\d))(,\d*)?([eE][+-]?\d+)?"),
+}
+
+
+def is_missing(text: str) -> bool:
+    """Whether a cell says "no value": blank, NA, `[Not Available]` and the like."""
+    text = text.strip().lower()
+    return text in _MISSING or bool(_MISSING_WORDS.fullmatch(text))
+
+
+def _tidy(text: str) -> str:
+    text = text.strip().replace("−", "-").removeprefix("'")
+    return re.sub(r"[ \u00a0\u202f\u2009'’]", "", text) if _SPACED_THOUSANDS.fullmatch(text) else text
+
+
+def parse_number(text: str, decimal: DecimalMark = ".") -> float:
+    """The finite number in a cell, else NaN. The other mark counts as decimal where it cannot group."""
+    text = _tidy(text)
+    for mark in (decimal, "," if decimal == "." else "."):
+        if _WRITTEN_WITH[mark].fullmatch(text):
+            value = float(text.replace("," if mark == "." else ".", "").replace(",", "."))
+            return value if math.isfinite(value) else math.nan
+    return math.nan
+
+
+def reads_both_ways(text: str) -> bool:
+    """Whether this is like 1,234: a thousand and more, or one and a bit."""
+    return bool(_EITHER_WAY.fullmatch(text.strip().replace("−", "-")))
+
+
+def proven_decimal_mark(cells: Iterable[str]) -> DecimalMark | None:
+    """The mark that most of the numbers which can be read in one way only use; None if there are none."""
+    points = commas = 0
+    for cell in cells:
+        if "." in cell or "," in cell:
+            text = _tidy(cell)
+            as_point, as_comma = (bool(_WRITTEN_WITH[mark].fullmatch(text)) for mark in ".,")
+            points += as_point and not as_comma
+            commas += as_comma and not as_point
+            if abs(points - commas) > 500:
+                break
+    return None if points == commas == 0 else "." if points >= commas else ","
