@@ -1,0 +1,63 @@
+"""Decoded pieces of a picture, kept while they are recent."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from napari_cfm.base.geometry import Window
+
+DEFAULT_BYTES = 32 * 2**20
+
+
+class RecentPieces:
+    """A thread-safe store with a size limit. The newest piece stays, however large it is."""
+
+    def __init__(self, limit_bytes: int = DEFAULT_BYTES) -> None:
+        self._limit_bytes, self._size_bytes = limit_bytes, 0
+        self._pieces: OrderedDict[Hashable, np.ndarray] = OrderedDict()
+        self._making: dict[Hashable, threading.Lock] = {}
+        self._lock = threading.Lock()
+
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._pieces
+
+    def get(self, key: Hashable, make: Callable[[], np.ndarray]) -> np.ndarray:
+        """The piece, made once even if several threads ask at the same moment."""
+        with self._lock:
+            if key in self._pieces:
+                self._pieces.move_to_end(key)
+                return self._pieces[key]
+            making = self._making.setdefault(key, threading.Lock())
+        with making:
+            piece = self._pieces.get(key)
+            if piece is None:
+                piece = make()
+            with self._lock:
+                self._making.pop(key, None)
+                if key not in self._pieces:
+                    self._pieces[key] = piece
+                    self._size_bytes += piece.nbytes
+                while self._size_bytes > self._limit_bytes and len(self._pieces) > 1:
+                    self._size_bytes -= self._pieces.popitem(last=False)[1].nbytes
+        return piece
+
+
+def assemble(
+    window: Window,
+    tile_shape: tuple[int, int],
+    channels: int,
+    dtype: Any,
+    tile: Callable[[int, int], np.ndarray],
+) -> np.ndarray:
+    """A window's (rows, columns, channels), from `tile(row, column)` of a grid of tiles."""
+    result = np.empty((*window.shape, channels), dtype)
+    height, width = tile_shape
+    for row in range(window.top // height, -(-window.bottom // height)):
+        for column in range(window.left // width, -(-window.right // width)):
+            extent = Window(row * height, column * width, (row + 1) * height, (column + 1) * width)
+            part = extent.overlap(window)
+            result[part.within(window)] = tile(row, column)[part.within(extent)]
+    return result

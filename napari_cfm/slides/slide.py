@@ -1,0 +1,276 @@
+"""One picture of tissue, of any size, read lazily."""
+
+import hashlib
+import math
+import uuid
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_cfm.base.errors import CfmError
+from napari_cfm.base.geometry import Window
+from napari_cfm.base.progress import Progress, silent
+from napari_cfm.slides import intensity
+from napari_cfm.slides.arrays import ArraySource, LazyArray, guess_axes
+from napari_cfm.slides.options import NO_CHANNEL, Modality, SlideOptions
+from napari_cfm.slides.pixel_size import stated_mpp
+from napari_cfm.slides.pyramid import Pyramid, plan_levels
+from napari_cfm.slides.resample import mirrored, resampled
+from napari_cfm.slides.source import Layout, Source
+
+ORDINARY_PX = 36 * 10**6
+"""Up to here a picture is an ordinary image, analysed everywhere and mapped at full size."""
+
+_READ_VERSION = 1  # raise it when `read` changes, so that cached features are not reused
+_LEVEL_TOLERANCE = 1.02  # a level this much too coarse still serves, and saves reading a finer one
+
+
+class Slide:
+    """A lazy pyramid that knows its pixel size, stain and channels. Get one from `open_slide` or `from_array`.
+
+    Attributes:
+        shape: rows and columns at full size.
+        mpp: µm per pixel, or None if it is unknown.
+        channels: the names of the file's channels.
+        nuclear_channel, cytoplasm_channel: indices into `channels`; None for bright field.
+        notes: what the user should know about how the file was read.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        path: Path | None,
+        options: SlideOptions,
+        open_source: Callable[[SlideOptions], Source],
+        fingerprint: Callable[[], str],
+        source: Source | None = None,
+    ) -> None:
+        self.name, self.path, self.options = name, path, options
+        self._open_source, self._fingerprint = open_source, fingerprint
+        self._source = source or open_source(options)
+        self.layout: Layout = self._source.layout
+        self.shape: tuple[int, int] = self.layout.level_shapes[0]
+        self.channels: tuple[str, ...] = self.layout.channels
+        self.stated_mpp, size_notes = stated_mpp(self.layout)
+        self.mpp: float | None = options.mpp or self.stated_mpp
+        self.notes: list[str] = self.layout.notes + ([] if options.mpp else size_notes)
+
+        sample = intensity.sample_pixels(self._source)
+        self._sample_digest = hashlib.sha256(sample.tobytes()).hexdigest()
+        self.modality: Modality = options.modality or intensity.guess_modality(self.layout, sample)
+        self.nuclear_channel: int | None = None
+        self.cytoplasm_channel: int | None = None
+        if self.is_fluorescence:
+            self.ranges = [intensity.signal_range(values) for values in sample.T]
+            self._analysed = self._choose_channels(sample)
+        elif len(self.channels) in (1, 3):
+            self.ranges = [(0.0, intensity.white_level(sample))] * len(self.channels)
+            self._analysed = list(range(len(self.channels)))
+        else:
+            raise CfmError(
+                f"{name}: has {len(self.channels)} channels, so it is not a colour picture of a stain. "
+                "Choose fluorescence as its stain."
+            )
+        self._pyramid = self._make_pyramid()
+
+    @classmethod
+    def from_array(
+        cls,
+        array: Any,
+        mpp: float | None = None,
+        name: str = "image",
+        modality: str | None = None,
+        channels: Sequence[str] | None = None,
+        *,
+        axes: str | None = None,
+        **options: Any,
+    ) -> "Slide":
+        """Wrap (rows, columns[, channels]), or a list of such levels, finest first. Lazy arrays stay lazy.
+
+        Other layouts are guessed, unless `axes` names them with letters from "TZCYXS" (S is RGB).
+        """
+        levels = list(array) if isinstance(array, Sequence) else [array]
+        if not levels or not all(hasattr(level, "shape") for level in levels):
+            raise CfmError(f"{name}: is not an array of pixels. Pass a NumPy, Dask or Zarr array.")
+        is_colour = channels is not None and [each.lower() for each in channels] == ["red", "green", "blue"]
+        names = () if channels is None or is_colour else channels
+        axes = axes or guess_axes(name, levels[0].shape, len(names) or None)
+        return cls(
+            name,
+            None,
+            SlideOptions().changed(name, mpp=mpp, modality=modality, **options),
+            partial(ArraySource, name, levels, axes, channels=names, format="array"),
+            cache(partial(_array_fingerprint, levels[0], axes)),
+        )
+
+    def with_options(self, **changes: Any) -> "Slide":
+        """The same file with other `SlideOptions`; None restores a default."""
+        options = self.options.changed(self.name, **changes)
+        source = self._source if options.picture == self.options.picture else None
+        return Slide(self.name, self.path, options, self._open_source, self._fingerprint, source)
+
+    def __repr__(self) -> str:
+        return f"<Slide {self.name!r}: {self.shape[1]} x {self.shape[0]} px, {self.modality}, mpp={self.mpp}>"
+
+    @property
+    def is_fluorescence(self) -> bool:
+        return self.modality == "fluorescence"
+
+    @property
+    def is_whole_slide(self) -> bool:
+        return math.prod(self.shape) > ORDINARY_PX
+
+    @property
+    def scan_origin(self) -> tuple[int, int]:
+        """Where pixel (0, 0) lies on the scanner's canvas. As in QuPath, a slide starts at its scan bounds."""
+        return self.layout.scan_origin
+
+    @cached_property
+    def content_id(self) -> str:
+        """Changes with the file's content and with every choice that changes `read`."""
+        picture = self.layout.scene, *self.options.picture[1:]
+        parts = (
+            _READ_VERSION,
+            self._fingerprint(),
+            self._sample_digest,
+            picture,
+            self.is_fluorescence,
+            self._analysed,
+        )
+        return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+
+    def shape_at(self, downsample: float) -> tuple[int, int]:
+        """The shape of the analysis grid, whose last pixel may overhang the image."""
+        rows, columns = (max(math.ceil(length / downsample - 1e-6), 1) for length in self.shape)
+        return rows, columns
+
+    def read(self, window: Window, downsample: float = 1.0) -> np.ndarray:
+        """uint8 (rows, columns, channels) of a window in the analysis grid, mirrored beyond the image.
+
+        Channels are RGB for bright field, and (nuclear, cytoplasm), bright on black, for fluorescence.
+        Any two reads agree exactly where they overlap. Thread-safe.
+        """
+        window = Window(*map(int, window))
+        if window.is_empty:
+            return np.zeros((*window.shape, self._pyramid.channels), np.uint8)
+        levels = self._pyramid.levels
+        index = max(
+            (i for i, each in enumerate(levels) if max(each.downsample) <= downsample * _LEVEL_TOLERANCE),
+            default=0,
+        )
+        step = downsample / levels[index].downsample[0], downsample / levels[index].downsample[1]
+        read_inside = partial(resampled, partial(self._pyramid.read, index), levels[index].shape, step=step)
+        return np.require(mirrored(read_inside, self.shape_at(downsample), window), requirements="CWO")
+
+    def read_rgb(self, window: Window, downsample: float = 1.0) -> np.ndarray:
+        """As `read`, for the eye: fluorescence has blue nuclei and green cytoplasm."""
+        pixels = self.read(window, downsample)
+        if not self.is_fluorescence:
+            return pixels
+        colours = np.array([[0.15, 0.3, 1.0], [0.1, 0.8, 0.1]], np.float32)
+        return np.minimum(pixels @ colours, 255).astype(np.uint8)
+
+    def thumbnail(self, max_side_px: int = 1024, progress: Progress = silent) -> tuple[np.ndarray, float]:
+        """The whole picture as uint8 RGB, never enlarged, and its downsample."""
+        downsample = max(max(self.shape) / max_side_px, 1.0)
+        self.build_overview(progress)
+        return self.read_rgb(Window.whole(self.shape_at(downsample)), downsample), downsample
+
+    def build_overview(self, progress: Progress = silent) -> None:
+        """Make the coarse levels that a huge file lacks. Otherwise it returns at once."""
+        self._pyramid.build(progress)
+
+    @cached_property
+    def display_pyramids(self) -> list[Pyramid]:
+        """One of RGB for bright field; for fluorescence, one for each channel, with its stored values."""
+        if not self.is_fluorescence:
+            return [self._pyramid]
+        return [
+            Pyramid(
+                self._pyramid.levels,
+                partial(self._source.read, channels=[channel]),
+                1,
+                self.layout.dtype,
+                partial("{0.content_id} channel {1}".format, self, channel),
+            )
+            for channel in range(len(self.channels))
+        ]
+
+    @property
+    def levels(self) -> list[LazyArray]:
+        """Lazy (rows, columns, channels) arrays for display, finest first: see `display_pyramids`."""
+        pyramids = self.display_pyramids
+
+        def read(index: int, window: Window) -> np.ndarray:
+            return np.concatenate([pyramid.read_quickly(index, window) for pyramid in pyramids], axis=2)
+
+        count = sum(pyramid.channels for pyramid in pyramids)
+        return [
+            LazyArray((*level.shape, count), pyramids[0].dtype, partial(read, index))
+            for index, level in enumerate(self._pyramid.levels)
+        ]
+
+    def _choose_channels(self, sample: np.ndarray) -> list[int]:
+        nuclear, cytoplasm = self.options.nuclear_channel, self.options.cytoplasm_channel
+        given = None if nuclear is None else self._channel_index(nuclear)
+        self.nuclear_channel, self.cytoplasm_channel = intensity.guess_channels(self.layout, sample, given)
+        if cytoplasm is not None:
+            is_none = str(cytoplasm).lower() == NO_CHANNEL
+            self.cytoplasm_channel = None if is_none else self._channel_index(cytoplasm)
+        return [each for each in (self.nuclear_channel, self.cytoplasm_channel) if each is not None]
+
+    def _channel_index(self, choice: int | str) -> int:
+        """An int is an index. Text is a name, or else a channel's number as users count, from 1."""
+        names = [name.casefold() for name in self.channels]
+        if isinstance(choice, int):
+            index = choice
+        elif (text := choice.strip().casefold()) in names:
+            index = names.index(text)
+        else:
+            index = int(text) - 1 if text.isdecimal() else -1
+        if not 0 <= index < len(names):
+            raise CfmError(
+                f"{self.name}: has no channel {choice!r}. Choose from: {', '.join(self.channels)}."
+            )
+        return index
+
+    def _make_pyramid(self) -> Pyramid:
+        ranges = [self.ranges[channel] for channel in self._analysed]
+        read = partial(_read_as_bytes, self._source, self._analysed, ranges, self.is_fluorescence)
+        channels = 2 if self.is_fluorescence else 3
+        return Pyramid(plan_levels(self.layout), read, channels, np.dtype(np.uint8), lambda: self.content_id)
+
+
+def _read_as_bytes(
+    source: Source,
+    channels: list[int],
+    ranges: list[tuple[float, float]],
+    is_fluorescence: bool,
+    level: int,
+    window: Window,
+) -> np.ndarray:
+    """What is analysed. Transparent pixels become background."""
+    alpha = [len(source.layout.channels)] if source.layout.has_alpha else []
+    stored = source.read(level, window, channels + alpha)
+    pixels = intensity.to_bytes(stored[..., : len(channels)], ranges)
+    if alpha:
+        opaque = 255 if stored.dtype == np.uint8 else ranges[0][1]
+        if stored[..., -1].min() < opaque:
+            opacity = np.clip(stored[..., -1:].astype(np.float32) / opaque, 0, 1)
+            pixels = (pixels * opacity + (0 if is_fluorescence else 255) * (1 - opacity) + 0.5).astype(
+                np.uint8
+            )
+    if len(channels) > 1:
+        return pixels
+    return np.concatenate([pixels, np.zeros_like(pixels)] if is_fluorescence else [pixels] * 3, axis=2)
+
+
+def _array_fingerprint(array: Any, axes: str) -> str:
+    """A lazy array is too costly to hash, so its results are cached only while the Slide lives."""
+    if not isinstance(array, np.ndarray) or array.nbytes > 2**30:
+        return uuid.uuid4().hex
+    digest = hashlib.sha256(np.ascontiguousarray(array).data).hexdigest()
+    return f"{digest} {array.shape} {array.dtype} {axes}"
