@@ -13,6 +13,8 @@ from napari_cfm.base.errors import CfmError
 # Command "gene-sets" is the function `gene_sets` of the module `napari_cfm.cli.gene_sets`.
 COMMANDS: list[str] = [
     "view",
+    "info",
+    "cache",
 ]
 
 _OWN_OPTIONS = ("--help", "-h", "--version")

@@ -74,7 +74,7 @@ def _patches(source: Source) -> list[Window]:
 
 
 def white_level(sample: np.ndarray) -> float:
-    """The stored value that means white: cameras put 8, 10, 12 or 14 bits into 16, and floats end at 1 or 255."""
+    """The stored value that means white: cameras put 8 to 14 bits into 16, and floats end at 1 or 255."""
     if sample.dtype == np.uint8:
         return 255.0
     brightest = float(_high_quantile(sample.max(axis=1), 0.999))
@@ -127,8 +127,10 @@ def guess_modality(layout: Layout, sample: np.ndarray) -> Modality:
         return "fluorescence"
     shares = sample[:: len(sample) // 20_000 + 1].astype(np.float32) / white_level(sample)
     if layout.is_rgb or tuple(name.lower() for name in layout.channels) in _COLOUR_NAMES:
-        lit = shares[shares.max(axis=1) > 0.01]  # pure black may be padding
-        return "he" if not len(lit) or np.mean(lit.min(axis=1) > 0.15) > 0.4 else "fluorescence"
+        brightest = shares.max(axis=1)
+        lit = shares[brightest > 0.01]  # pure black may be padding
+        is_pale = not len(lit) or np.mean(lit.min(axis=1) > 0.15) > 0.4
+        return "he" if is_pale or np.mean(brightest < 0.2) < 0.05 else "fluorescence"
     if any(re.search(_NUCLEAR, name.lower()) for name in layout.channels):
         return "fluorescence"
     dark, middle, bright = np.quantile(shares.mean(axis=1), [0.005, 0.5, 0.995])

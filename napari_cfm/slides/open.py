@@ -52,7 +52,7 @@ def open_slide(path: Path | str, mpp: float | None = None, **options: Any) -> Sl
     if path.name in _ZARR_MARKERS:
         path = path.parent
     chosen = SlideOptions().changed(path.name, mpp=mpp, **options)
-    return Slide(path.name, path, chosen, partial(_open_source, path), cache(partial(_fingerprint, path)))
+    return Slide(path.name, path, chosen, partial(open_source, path), cache(partial(_fingerprint, path)))
 
 
 def image_stem(path: Path | str) -> str:
@@ -67,7 +67,15 @@ def is_image_folder(path: Path) -> bool:
     return path.is_dir() and (_is_zarr(path) or _first_dicom(path) is not None)
 
 
-def _open_source(path: Path, options: SlideOptions) -> Source:
+def images_in(folder: Path) -> list[Path]:
+    """The images directly in a folder, by name. Hidden files are left out."""
+    visible = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+    return [path for path in visible if path.suffix.lower() in IMAGE_SUFFIXES or is_image_folder(path)]
+
+
+def open_source(path: Path, options: SlideOptions | None = None) -> Source:
+    """The stored pixels and what the file says about them."""
+    options = options or SlideOptions()
     try:
         return _open_folder(path, options) if path.is_dir() else _open_file(path, options)
     except CfmError:

@@ -163,7 +163,7 @@ class Pyramid:
 
 
 def block_means(pixels: np.ndarray, factor: int) -> np.ndarray:
-    """Reduce (rows, columns[, channels]) by a whole factor; the last row and column repeat to fill a block."""
+    """Reduce (rows, columns[, channels]) by a whole factor; the edge repeats to fill the last block."""
     import cv2
 
     if factor == 1:

@@ -6,27 +6,30 @@ import numpy as np
 
 from napari_cfm.base.geometry import Window
 
+Pair = tuple[float, float]
 Read = Callable[[Window], np.ndarray]
 """Returns (rows, columns, channels) for a window inside an image."""
 
 _PIECE_PX = 2048  # of the source, so that a large reduction needs little memory
 
 
-def resampled(read: Read, shape: tuple[int, int], window: Window, step: tuple[float, float]) -> np.ndarray:
-    """`window` of a grid whose pixel i covers [i * step, (i + 1) * step) of the source.
+def resampled(
+    read: Read, shape: tuple[int, int], window: Window, step: Pair, shift: Pair = (0.0, 0.0)
+) -> np.ndarray:
+    """`window` of a grid whose pixel i covers shift + [i * step, (i + 1) * step) of the source.
 
     Each pixel is the mean of the source over that span, with the source's running sum interpolated by a
     cubic. For whole steps this is the plain block mean; for others it keeps the sharpness that linear
     interpolation would lose. The source is mirrored at its edges.
     """
-    if step == (1.0, 1.0):
+    if step == (1.0, 1.0) and shift == (0.0, 0.0):
         return mirrored(read, shape, window)
     side = max(int(_PIECE_PX / max(*step, 1.0)), 1)
     if max(window.shape) <= side:
-        return _resampled_piece(read, shape, window, step)
+        return _resampled_piece(read, shape, window, step, shift)
     result = None
     for block in window.blocks(side):
-        piece = _resampled_piece(read, shape, block, step)
+        piece = _resampled_piece(read, shape, block, step, shift)
         if result is None:
             result = np.empty((*window.shape, piece.shape[2]), piece.dtype)
         result[block.within(window)] = piece
@@ -45,12 +48,12 @@ def mirrored(read: Read, shape: tuple[int, int], window: Window) -> np.ndarray:
 
 
 def _resampled_piece(
-    read: Read, shape: tuple[int, int], window: Window, step: tuple[float, float]
+    read: Read, shape: tuple[int, int], window: Window, step: Pair, shift: Pair
 ) -> np.ndarray:
     from napari_cfm.slides.resample_kernel import weighted_sums  # numba is slow to import
 
-    rows, row_weights = _taps(window.top, window.bottom, step[0], shape[0])
-    columns, column_weights = _taps(window.left, window.right, step[1], shape[1])
+    rows, row_weights = _taps(window.top, window.bottom, step[0], shift[0], shape[0])
+    columns, column_weights = _taps(window.left, window.right, step[1], shift[1], shape[1])
     inside = _bounds(rows, columns)
     source = np.require(read(inside), requirements="CW")
     result = np.empty((*window.shape, source.shape[2]), source.dtype)
@@ -70,11 +73,11 @@ def _resampled_piece(
     return result
 
 
-def _taps(start: int, stop: int, step: float, length: int) -> tuple[np.ndarray, np.ndarray]:
+def _taps(start: int, stop: int, step: float, shift: float, length: int) -> tuple[np.ndarray, np.ndarray]:
     """Source indices and weights, each (pixels, taps), along one axis."""
-    edges = np.arange(start, stop + 1) * step
+    edges = np.arange(start, stop + 1) * step + shift
     near, far = edges[:-1, None], edges[1:, None]
-    if step == int(step):
+    if step == int(step) and shift == int(shift):
         indices = near.astype(np.int64) + np.arange(int(step))
         return _reflect(indices, length), np.full(indices.shape, 1 / step, np.float32)
     indices = np.floor(near).astype(np.int64) + np.arange(-1, int(step) + 3)

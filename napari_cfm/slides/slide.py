@@ -29,7 +29,7 @@ _LEVEL_TOLERANCE = 1.02  # a level this much too coarse still serves, and saves 
 
 
 class Slide:
-    """A lazy pyramid that knows its pixel size, stain and channels. Get one from `open_slide` or `from_array`.
+    """A lazy pyramid that knows its pixel size, stain and channels. See `open_slide` and `from_array`.
 
     Attributes:
         shape: rows and columns at full size.
@@ -125,7 +125,7 @@ class Slide:
 
     @property
     def scan_origin(self) -> tuple[int, int]:
-        """Where pixel (0, 0) lies on the scanner's canvas. As in QuPath, a slide starts at its scan bounds."""
+        """Where pixel (0, 0) lies on the scanner's canvas. As in QuPath, that is the bounds' corner."""
         return self.layout.scan_origin
 
     @cached_property

@@ -35,6 +35,7 @@ class Layout:
     plane_count: int = 1
     scan_origin: tuple[int, int] = (0, 0)
     is_fluorescence: bool = False  # the file says so, whatever the pixels look like
+    description: str = ""  # the free text of an OME image
     notes: list[str] = field(default_factory=list)
 
 

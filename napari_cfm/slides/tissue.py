@@ -56,7 +56,7 @@ def _absorbing(pixels: np.ndarray) -> np.ndarray:
 
 
 def _glass_level(darkest: np.ndarray, brightest: np.ndarray) -> int:
-    """The commonest brightness of pale, grey pixels. Pure white may be unscanned, so it is the last resort."""
+    """The commonest brightness of pale, grey pixels. Pure white does not count: it may be unscanned."""
     is_pale = (darkest > 170) & (brightest - darkest < 16)
     counts = np.bincount(darkest[is_pale], minlength=256)[:253]
     peaks = np.convolve(counts, np.ones(5), mode="same")

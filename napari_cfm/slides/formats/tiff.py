@@ -79,6 +79,7 @@ def _source(name: str, file: Any, options: SlideOptions) -> Source:
         mpp_yx=mpp_yx,
         scenes=tuple(each.name or "" for each in scenes),
         scene=scene,
+        description=_ome_image(file, series).findtext("{*}Description", "") if series.kind == "ome" else "",
         is_fluorescence=file.is_lsm,
     )
 
@@ -111,7 +112,7 @@ def _metadata(file: Any, series: Any) -> tuple[list[object], Sizes]:
     channels: list[object] = []
     sizes: Sizes = (None, None)
     if series.kind == "ome":
-        channels, sizes = _ome(file.ome_metadata, file.series.index(series))
+        channels, sizes = _ome(_ome_image(file, series).find("{*}Pixels"))
     elif file.is_imagej:
         metadata = file.imagej_metadata or {}
         labels = metadata.get("Labels")
@@ -129,9 +130,14 @@ def _metadata(file: Any, series: Any) -> tuple[list[object], Sizes]:
     return channels, sizes if any(sizes) else _resolution(series.keyframe)
 
 
-def _ome(xml: str, index: int) -> tuple[list[object], Sizes]:
-    images = [each for each in ElementTree.fromstring(xml).iterfind("{*}Image/{*}Pixels")]
-    pixels = images[min(index, len(images) - 1)]
+def _ome_image(file: Any, series: Any) -> Any:
+    images = ElementTree.fromstring(file.ome_metadata).findall("{*}Image")
+    named = [image for image in images if image.get("Name") == series.name]
+    index = next(index for index, each in enumerate(file.series) if each is series)
+    return named[0] if len(named) == 1 else images[min(index, len(images) - 1)]
+
+
+def _ome(pixels: Any) -> tuple[list[object], Sizes]:
     y, x = (
         in_microns(pixels.get(f"PhysicalSize{a}"), pixels.get(f"PhysicalSize{a}Unit", "µm")) for a in "YX"
     )

@@ -83,7 +83,7 @@ class TiffLevel:
                 raise damaged(self._name, "its pixels end beyond the end of the file")
 
     def _page(self, number: int) -> tuple[Any, int]:
-        """The page, and how far its pixels lie behind that page's: ImageJ's large files list only the first."""
+        """The page, and how far behind its pixels the wanted ones lie: large ImageJ files list one page."""
         with self._lock:
             if self._series.is_truncated:
                 return self._key, number * self._key.nbytes

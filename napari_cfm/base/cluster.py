@@ -1,0 +1,145 @@
+"""Work spread over a Dask cluster that the user names."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from importlib.metadata import version
+from typing import Any, TypeVar
+
+from napari_cfm.base.errors import CfmError
+from napari_cfm.base.threads import serial
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+CONNECT_TIMEOUT_S = 10
+_POLL_S = 0.5
+
+
+class ClusterLost(CfmError):
+    """The scheduler is gone, so a batch cannot go on to its next item."""
+
+
+@contextmanager
+def connect(address: str | None) -> Iterator["Cluster | None"]:
+    """The cluster whose scheduler is at `address`; None, and no import of Dask, without one."""
+    if not address:
+        yield None
+        return
+    from distributed import Client
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about the versions of unrelated packages
+            client = Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise CfmError(
+            f"{address}: no Dask scheduler answers there. Start one with `dask scheduler`, "
+            "and give the address that it prints, such as tcp://HOST:8786."
+        ) from error
+    try:
+        yield Cluster(client, address)
+    finally:
+        with suppress(OSError, TimeoutError):
+            client.close(timeout=CONNECT_TIMEOUT_S)
+
+
+class Cluster:
+    """Tasks hold all that they need, so the scheduler can repeat those of a worker that dies."""
+
+    def __init__(self, client: Any, address: str) -> None:
+        self._client, self.address = client, address
+        self._version = version("napari-cfm")
+
+    def thread_count(self) -> int:
+        """Of all workers, now: they may come and go."""
+        try:
+            return sum(self._client.nthreads().values())
+        except (OSError, RuntimeError, AttributeError) as error:
+            raise self._lost() from error
+
+    def map(
+        self,
+        work: Callable[..., Result],
+        items: Iterable[Item],
+        *shared: Any,
+        waiting: Callable[[str], object] = lambda message: None,
+    ) -> Iterator[tuple[Item, Result]]:
+        """Yield `(item, work(item, *shared))` as they finish, a few ahead; leaving cancels the rest.
+
+        `work` is a module's function, and uses one core. `shared` travels to each worker once.
+        `waiting` is called twice a second while nothing arrives, and may raise `Cancelled`.
+        """
+        from distributed import wait
+
+        pending = iter(items)
+        running: dict[Any, Item] = {}
+        try:
+            # Not scattered: what is scattered dies with its worker.
+            common = self._submit(_Parcel.keep, _Parcel(shared))
+            threads = self.thread_count()
+            while True:
+                for item in itertools.islice(pending, max(2 * threads + 2 - len(running), 0)):
+                    running[self._submit(_run, _Parcel((work, item, self._version)), common)] = item
+                if not running:
+                    return
+                try:
+                    finished = wait(list(running), timeout=_POLL_S, return_when="FIRST_COMPLETED").done
+                except TimeoutError:
+                    threads = self.thread_count()
+                    waiting("Working on the cluster" if threads else f"Waiting for workers at {self.address}")
+                    continue
+                for future in finished:
+                    yield running.pop(future), self._result(future)
+        except _connection_errors() as error:
+            raise self._lost() from error
+        finally:
+            with suppress(Exception):
+                self._client.cancel(list(running))
+
+    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        if self._client.status != "running":
+            raise self._lost()
+        warnings.filterwarnings("ignore", message="Sending large graph")
+        return self._client.submit(function, *arguments, pure=False)
+
+    def _result(self, future: Any) -> Any:
+        from distributed import KilledWorker
+
+        try:
+            return future.result()
+        except KilledWorker as error:
+            raise CfmError(
+                f"{self.address}: workers kept dying on the same task. Give each 2 GB of memory or more."
+            ) from error
+
+    def _lost(self) -> ClusterLost:
+        return ClusterLost(
+            f"{self.address}: the scheduler stopped answering. Start it again and repeat the command."
+        )
+
+
+def _connection_errors() -> tuple[type[BaseException], ...]:
+    from concurrent.futures import CancelledError
+
+    from distributed.comm import CommClosedError
+
+    return CancelledError, CommClosedError
+
+
+class _Parcel:
+    """Keeps Dask from reading tuples and strings as parts of its graph."""
+
+    def __init__(self, content: tuple[Any, ...]) -> None:
+        self.content = content
+
+    def keep(self) -> "_Parcel":
+        return self
+
+
+def _run(task: _Parcel, common: _Parcel) -> Any:
+    work, item, wanted = task.content
+    if (own := version("napari-cfm")) != wanted:
+        raise CfmError(f"A worker has napari-cfm {own}, and this computer {wanted}. Install the same on all.")
+    with serial():
+        return work(item, *common.content)

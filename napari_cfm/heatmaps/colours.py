@@ -1,0 +1,50 @@
+"""Evidence as colour."""
+
+import numpy as np
+
+Stops = dict[float, tuple[int, int, int]]
+
+PAPER: Stops = {-1.0: (0, 0, 255), 0.0: (0, 200, 0), 0.5: (255, 255, 0), 1.0: (255, 0, 0)}
+"""Blue against, green neutral, yellow to red for."""
+
+COLOUR_BLIND_SAFE: Stops = {
+    -1.0: (0, 60, 150),
+    -0.5: (70, 150, 220),
+    0.0: (240, 240, 240),
+    0.5: (245, 165, 30),
+    1.0: (170, 60, 0),
+}
+"""Blue against, white neutral, orange for: apart in every common kind of colour blindness."""
+
+COLOUR_MAPS = {"paper": PAPER, "colour-blind": COLOUR_BLIND_SAFE}
+OVERLAY_OPACITY = 0.5
+_TABLE_SIZE = 511  # odd, so that 0 has an entry of its own
+
+
+def colour_table(colours: str = "paper", size: int = _TABLE_SIZE) -> np.ndarray:
+    """(size, 3) floats in [0, 1], for evidence from -1 to 1. matplotlib's `ListedColormap` takes it."""
+    stops = COLOUR_MAPS[colours]
+    evidence = np.linspace(-1, 1, size)
+    return (
+        np.column_stack([np.interp(evidence, list(stops), ramp) for ramp in np.transpose([*stops.values()])])
+        / 255
+    )
+
+
+def colourise(values: np.ndarray, colours: str = "paper") -> np.ndarray:
+    """Evidence as uint8 RGB."""
+    table = np.rint(colour_table(colours) * 255).astype(np.uint8)
+    return table[np.rint((np.clip(np.nan_to_num(values), -1, 1) + 1) * (_TABLE_SIZE // 2)).astype(np.intp)]
+
+
+def grey(rgb: np.ndarray) -> np.ndarray:
+    """The paper's grey, the mean of the three colours, as uint8 (rows, columns)."""
+    return ((rgb[..., 0].astype(np.uint16) + rgb[..., 1] + rgb[..., 2] + 1) // 3).astype(np.uint8)
+
+
+def overlay_on_grey(
+    rgb: np.ndarray, values: np.ndarray, colours: str = "paper", opacity: float = OVERLAY_OPACITY
+) -> np.ndarray:
+    """The paper's figure: the heatmap over the grey image of the same shape, as uint8 RGB."""
+    blend = np.float32(opacity) * colourise(values, colours) + np.float32(1 - opacity) * grey(rgb)[..., None]
+    return np.rint(blend).astype(np.uint8)
