@@ -24,7 +24,7 @@ def atomic_path(path: Path | str) -> Iterator[Path]:
         temporary.replace(path)
     except OSError as error:
         raise CfmError(
-            f"{path}: could not be saved ({error.strerror or error}). Free some space or choose another place."
+            f"{path}: could not be saved ({error.strerror or error}). Free space or choose another place."
         ) from error
     finally:
         with suppress(OSError):
