@@ -3,6 +3,7 @@
 import logging
 import re
 import uuid
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -79,6 +80,15 @@ class Case:
         if self.complete or not self.regions:
             return np.full(len(positions), self.complete)
         return points_inside(self.regions, positions)
+
+
+def with_short_own_patients(cases: list[Case]) -> list[Case]:
+    """An image without a patient goes by its name rather than its whole path, where no other does."""
+    uses = Counter(name for case in cases for name in {case.name, case.patient})
+    return [
+        case if case.has_patient or uses[case.name] > 1 else replace(case, patient=case.name)
+        for case in cases
+    ]
 
 
 def read_cases(source: Path | str, *, mpp: float | None = None, need_points: bool = True) -> list[Case]:

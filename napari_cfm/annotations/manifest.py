@@ -1,13 +1,13 @@
 """Manifests: tables that list images, each with its points file, patient and pixel size."""
 
 import logging
-from collections import Counter
+import unicodedata
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from napari_cfm.annotations.cases import Case
+from napari_cfm.annotations.cases import Case, with_short_own_patients
 from napari_cfm.annotations.cells import read_cells
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.numbers import is_missing, parse_number
@@ -67,19 +67,8 @@ def read_manifest(path: Path, *, mpp: float | None = None, with_points: bool | N
     return with_short_own_patients(cases)
 
 
-def with_short_own_patients(cases: list[Case]) -> list[Case]:
-    """An image without a patient goes by its name rather than its whole path, where no other does."""
-    uses = Counter(name for case in cases for name in {case.name, case.patient})
-    return [
-        case if case.has_patient or uses[case.name] > 1 else replace(case, patient=case.name)
-        for case in cases
-    ]
-
-
 def _beside(manifest: Path, name: str) -> Path:
     """A file that a manifest names, also if that was written on another kind of computer."""
-    import unicodedata
-
     spellings = name, name.replace("\\", "/"), unicodedata.normalize("NFD", name.replace("\\", "/"))
     candidates = [manifest.absolute().parent / spelling for spelling in spellings]
     if name.startswith("~/"):
