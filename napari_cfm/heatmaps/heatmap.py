@@ -16,7 +16,7 @@ class Heatmap:
 
     Attributes:
         values: 2-D float32. For a slide it is lazy, so slice it, or use `overview` or `read`.
-        downsample, origin: pixel i covers image pixels [origin + i * downsample, origin + (i + 1) * downsample).
+        downsample, origin: pixel i covers `downsample` image pixels from origin + i * downsample.
         image_shape: of the full-size image. Left out, the values cover it exactly.
         mpp: µm per pixel of the image, if known.
         coarser: reduced copies of `values`, each half the size of the one before.

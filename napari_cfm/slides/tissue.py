@@ -15,7 +15,9 @@ _SPECK_UM2 = 2500  # dust: less than about 25 cells
 _GAP_UM = 30  # between the nuclei of one tissue
 
 
-def tissue_mask(slide: Slide, progress: Progress = silent) -> tuple[np.ndarray, float]:
+def tissue_mask(
+    slide: Slide, progress: Progress = silent, *, keep_specks: bool = False
+) -> tuple[np.ndarray, float]:
     """Where there is tissue, and the mask's downsample. It errs towards tissue: pale stroma counts."""
     import cv2
 
@@ -26,6 +28,8 @@ def tissue_mask(slide: Slide, progress: Progress = silent) -> tuple[np.ndarray, 
     stained = _fluorescent(pixels) if slide.is_fluorescence else _absorbing(pixels)
     side = 2 * min(round(_GAP_UM / pixel_um / (1 if slide.is_fluorescence else 4)), 30) + 1
     mask = cv2.morphologyEx(stained.astype(np.uint8), cv2.MORPH_CLOSE, np.ones((side, side), np.uint8))
+    if keep_specks:
+        return mask.view(bool), downsample
     _, labels, statistics, _ = cv2.connectedComponentsWithStats(mask, connectivity=8)
     is_tissue = statistics[:, cv2.CC_STAT_AREA] >= min(_SPECK_UM2 / pixel_um**2, mask.size / 1000)
     is_tissue[0] = False

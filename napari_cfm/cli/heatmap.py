@@ -1,0 +1,125 @@
+"""`napari-cfm heatmap`."""
+
+from __future__ import annotations
+
+import tempfile
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from napari_cfm.base.cluster import Cluster
+from napari_cfm.base.errors import CfmError
+from napari_cfm.base.geometry import Window
+from napari_cfm.base.progress import Progress, portion
+from napari_cfm.cli.batch import Batch
+from napari_cfm.cli.common import AsJson, note, print_json
+from napari_cfm.cli.image_options import ImageOptions, Scheduler, with_image_options
+
+_SLIDES_AT_ONCE = 4  # on a cluster: their blocks are the tasks, and this computer writes their files
+
+
+@with_image_options
+def heatmap(
+    images: Annotated[list[Path], typer.Argument(help="Images, whole slides, or folders of them.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Gets <image>.<target>.ome.tif for each.")],
+    model: Annotated[
+        Path | None, typer.Option(metavar="M.cfm", help="By default the starter model for breast H&E.")
+    ] = None,
+    target: Annotated[
+        list[str] | None, typer.Option(metavar="CLASS", help="Map only this class; may be repeated.")
+    ] = None,
+    region: Annotated[
+        str | None, typer.Option(metavar="X,Y,WIDTH,HEIGHT", help="Map only these pixels of each image.")
+    ] = None,
+    view: Annotated[
+        Literal["model", "paper"],
+        typer.Option(help="model: one scale for all images. paper: each tile scaled by its own maximum."),
+    ] = "model",
+    scheduler: Scheduler = None,
+    as_json: AsJson = False,
+    *,
+    image_options: ImageOptions,
+) -> None:
+    """Map the evidence for a model's classes or marker. Repeat an interrupted command to resume it."""
+    from napari_cfm.heatmaps.compute import HeatmapRun
+    from napari_cfm.heatmaps.files import heatmap_name, write_heatmap
+    from napari_cfm.heatmaps.warning import doubt_about
+    from napari_cfm.slides.slide import Slide
+
+    window, chosen = _parse_region(region), _load(model)
+    targets = _targets(chosen.card.targets, target)
+    batch = Batch(images, chosen, image_options, scheduler)
+    batch.refuse_equal_names()
+    _check_folder(out)
+
+    def work(slide: Slide, cluster: Cluster | None, progress: Progress) -> list[Path]:
+        run = HeatmapRun([chosen], slide, targets=targets, window=window, view=view)
+        for _ in run.fill(portion(progress, 0.0, 0.94), cluster):
+            pass
+        if doubt := doubt_about(run, [chosen], slide):
+            note(f"Warning: {doubt}")
+        paths = [out / heatmap_name(slide.name, name) for name in run.heatmaps]
+        for index, (path, values) in enumerate(zip(paths, run.heatmaps.values(), strict=True)):
+            start, stop = (0.94 + 0.06 * each / len(paths) for each in (index, index + 1))
+            write_heatmap(path, values, portion(progress, start, stop))
+        return paths
+
+    written = []
+    for _, paths in batch.spread(work, at_once=_SLIDES_AT_ONCE):
+        written += map(str, paths)
+        if not as_json:
+            typer.echo("\n".join(map(str, paths)))
+    if as_json:
+        print_json({"heatmaps": written, "failed": batch.failures})
+    batch.finish()
+
+
+def _load(path: Path | None) -> Any:
+    if path is None:
+        from napari_cfm.models.starter import starter_model
+
+        return starter_model()
+    from napari_cfm.models.store import load_model
+
+    return load_model(path)
+
+
+def _targets(offered: list[str], asked: list[str] | None) -> list[str]:
+    """Synonyms count: "Tumour" finds "cancer"."""
+    from napari_cfm.annotations.classes import standard_class
+    from napari_cfm.heatmaps.files import heatmap_name
+
+    by_meaning = {standard_class(name).casefold(): name for name in offered}
+    targets = []
+    for name in asked or offered:
+        found = name if name in offered else by_meaning.get(standard_class(name).casefold())
+        if found is None:
+            raise CfmError(f"--target {name}: the model does not map it. Choose from: {', '.join(offered)}.")
+        targets.append(found)
+    if len({heatmap_name("", name).casefold() for name in targets}) < len(set(targets)):
+        raise CfmError("Two of the model's classes would give files of the same name. Choose with --target.")
+    return targets
+
+
+def _parse_region(text: str | None) -> Window | None:
+    if text is None:
+        return None
+    try:
+        x, y, width, height = (int(part) for part in text.split(","))
+    except ValueError:
+        width = height = 0
+    if min(width, height) <= 0:
+        raise CfmError(f"--region {text}: is not X,Y,WIDTH,HEIGHT in pixels. Write it as 0,0,2000,1000.")
+    return Window(y, x, y + height, x + width)
+
+
+def _check_folder(out: Path) -> None:
+    """Fail now, not after an hour of mapping."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=out).close()
+    except OSError as error:
+        raise CfmError(
+            f"{out}: cannot hold the heatmaps ({error.strerror}). Choose another folder."
+        ) from error

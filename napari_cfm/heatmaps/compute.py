@@ -1,0 +1,216 @@
+"""Whole heatmaps, block by block: tissue only, those in view first, and resumable."""
+
+import itertools
+import math
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from napari_cfm.base.cluster import Cluster
+from napari_cfm.base.errors import CfmError
+from napari_cfm.base.geometry import Window
+from napari_cfm.base.progress import Progress, portion, silent
+from napari_cfm.base.threads import parallel_map
+from napari_cfm.heatmaps.blocks import Block, FinishedBlocks, Order, compute_on_worker, explainer_for
+from napari_cfm.heatmaps.canvas import Canvas
+from napari_cfm.heatmaps.footprint import Footprint
+from napari_cfm.heatmaps.heatmap import Heatmap
+from napari_cfm.slides.slide import ORDINARY_PX, Slide
+from napari_cfm.slides.tissue import covering
+
+SLIDE_REDUCTION = 4  # 2 µm a pixel: a lymphocyte is still three or four across
+_FULL_DETAIL_PX = 16 * 10**6  # of the analysis grid, for a part of a slide
+_PREPARING = 0.03
+
+Task = tuple[int, Block]
+
+
+def compute_heatmaps(
+    model: Any,
+    slide: Slide,
+    *,
+    targets: Sequence[str] | None = None,
+    window: Window | None = None,
+    regions: Sequence[np.ndarray] = (),
+    view: str = "model",
+    cluster: Cluster | None = None,
+    progress: Progress = silent,
+) -> dict[str, Heatmap]:
+    """The evidence for each target of a model, or of a list of models. Glass is neutral.
+
+    Args:
+        targets: which of them to map; by default all.
+        window: the part to map, in pixels of the full-size image; by default all of it.
+        regions: (k, 2) polygons of (row, column). If there are any, only their inside is mapped.
+        view: "model" (one scale for all images) or "paper" (each tile scaled by its own maximum).
+    """
+    models = model if isinstance(model, list | tuple) else [model]
+    run = HeatmapRun(models, slide, targets=targets, window=window, regions=regions, view=view)
+    for _ in run.fill(progress, cluster):
+        pass
+    return run.heatmaps
+
+
+class HeatmapRun:
+    """`heatmaps` start neutral, and `fill` paints them. Other threads may read them and set `focus`."""
+
+    def __init__(
+        self,
+        models: Iterable[Any],
+        slide: Slide,
+        *,
+        targets: Sequence[str] | None = None,
+        window: Window | None = None,
+        regions: Sequence[np.ndarray] = (),
+        view: str = "model",
+    ) -> None:
+        self._footprint = Footprint(slide, window, regions)
+        models = list(models)
+        offered = [target for model in models for target in model.card.targets]
+        if unknown := [target for target in targets or () if target not in offered]:
+            raise CfmError(f"The model does not map {unknown[0]!r}. Choose from: {', '.join(offered)}.")
+        wanted = targets or offered
+        self._maps = [
+            _ModelMaps(model, slide, view, wanted, self._footprint)
+            for model in models
+            if set(model.card.targets) & set(wanted)
+        ]
+        self.heatmaps = {name: heatmap for maps in self._maps for name, heatmap in maps.heatmaps.items()}
+        self.focus: Window | None = None
+        """Image pixels whose blocks go first."""
+        self.block_count = 0
+        """How many blocks hold tissue; known once `fill` has begun."""
+        self._waiting: list[Task] = []
+        self._sorted_for: Window | None = None
+        self._lock = threading.Lock()
+
+    def fill(self, progress: Progress = silent, cluster: Cluster | None = None) -> Iterator[Window]:
+        """Yield the image pixels of each block once it is painted. Closing it stops the work."""
+        progress(0.0, "Finding the tissue")
+        self._footprint.find_tissue(portion(progress, 0, _PREPARING / 2))
+        tasks = [(index, block) for index, maps in enumerate(self._maps) for block in maps.blocks()]
+        tasks.sort(key=lambda task: self._image_window(task))
+        self.block_count, done = len(tasks), 0
+        is_resumable = len(tasks) > len(self._maps)
+
+        def report(message: str) -> None:
+            progress(_PREPARING + (1 - _PREPARING) * done / len(tasks), message)
+
+        self._waiting = []
+        for task in tasks:
+            maps = self._maps[task[0]]
+            if is_resumable and (evidence := maps.finished.load(task[1])) is not None:
+                maps.paint(task[1], evidence)
+                done += 1
+                report("Loading finished blocks")
+                yield self._image_window(task)
+            else:
+                self._waiting.append(task)
+        for index in sorted({index for index, _ in self._waiting}):
+            self._maps[index].explainer.prepare(portion(progress, _PREPARING / 2, _PREPARING))
+        if self._waiting:
+            report("Mapping")
+        for task, evidence in self._compute(cluster, report, is_resumable):
+            self._maps[task[0]].paint(task[1], evidence)
+            done += 1
+            yield self._image_window(task)
+            report(f"Mapped {done:,} of {len(tasks):,} blocks")
+
+    def _compute(
+        self, cluster: Cluster | None, waiting: Any, is_resumable: bool
+    ) -> Iterator[tuple[Task, np.ndarray]]:
+        def keep(task: Task, evidence: np.ndarray) -> tuple[Task, np.ndarray]:
+            if is_resumable:
+                self._maps[task[0]].finished.store(task[1], evidence)
+            return task, evidence
+
+        def work(_: int) -> tuple[Task, np.ndarray]:
+            task = self._next_task()  # chosen only now, since the user may have moved on
+            return keep(task, task[1].compute(self._maps[task[0]].explainer))
+
+        turns = range(len(self._waiting))
+        if cluster is None or not turns:
+            return parallel_map(work, turns)
+        orders = [maps.order() for maps in self._maps]
+        tasks = (self._next_task() for _ in turns)
+        return itertools.starmap(keep, cluster.map(compute_on_worker, tasks, orders, waiting=waiting))
+
+    def _next_task(self) -> Task:
+        with self._lock:
+            focus = self.focus
+            if focus is not None and focus != self._sorted_for and not focus.is_empty:
+                self._sorted_for = focus
+                self._waiting.sort(key=lambda task: _remoteness(self._image_window(task), focus))
+            return self._waiting.pop(0)
+
+    def _image_window(self, task: Task) -> Window:
+        return covering(task[1].window, self._maps[task[0]].explainer.downsample)
+
+
+def _remoteness(block: Window, focus: Window) -> tuple[bool, float]:
+    down = block.top + block.bottom - focus.top - focus.bottom
+    across = block.left + block.right - focus.left - focus.right
+    return block.overlap(focus).is_empty, math.hypot(down, across)
+
+
+class _ModelMaps:
+    """The maps of one model, which share its analysis grid."""
+
+    def __init__(
+        self, model: Any, slide: Slide, view: str, wanted: Sequence[str], footprint: Footprint
+    ) -> None:
+        self._model, self._slide, self._view, self._footprint = model, slide, view, footprint
+        self.explainer = explainer_for(model, slide, view)
+        downsample = self.explainer.downsample
+        self.finished = FinishedBlocks(model, slide, view, downsample)
+        window = covering(footprint.window, 1 / downsample).overlap(Window.whole(self.explainer.shape))
+        self._reduction = by = _reduction(slide, math.prod(window.shape), downsample)
+        self._area = Block(window, by).reduced
+        self._window = Window(*(edge * by for edge in self._area)).overlap(Window.whole(self.explainer.shape))
+        self._pixel = downsample * by
+        is_small = math.prod(window.shape) <= (_FULL_DETAIL_PX if slide.is_whole_slide else 4 * ORDINARY_PX)
+        self._canvases = {
+            index: Canvas(self._area.shape, in_memory=is_small)
+            for index, target in enumerate(self.explainer.targets)
+            if target in wanted
+        }
+        self.heatmaps = {
+            self.explainer.targets[index]: Heatmap(
+                self.explainer.targets[index],
+                canvas.levels[0],
+                self._pixel,
+                (self._area.top * self._pixel, self._area.left * self._pixel),
+                slide.shape,
+                slide.mpp,
+                tuple(canvas.levels[1:]),
+                view,
+                model.identity,
+            )
+            for index, canvas in self._canvases.items()
+        }
+
+    def blocks(self) -> list[Block]:
+        from napari_cfm.features.wordmap import BLOCK_PX
+
+        blocks = (Block(window, self._reduction) for window in self._window.blocks(BLOCK_PX))
+        return [block for block in blocks if self._footprint.touches(block.reduced, self._pixel)]
+
+    def order(self) -> Order:
+        return Order(self._model, self._slide, self._view, self.explainer.counts)
+
+    def paint(self, block: Block, evidence: np.ndarray) -> None:
+        inside = self._footprint.covers(block.reduced, self._pixel)
+        rows, columns = block.reduced.within(self._area)
+        place = Window(rows.start, columns.start, rows.stop, columns.stop)
+        for index, canvas in self._canvases.items():
+            values = evidence[index].astype(np.float32, copy=False)
+            canvas.paint(place, values if inside.all() else np.where(inside, values, np.float32(0)))
+
+
+def _reduction(slide: Slide, analysed_px: int, downsample: float) -> int:
+    """A power of two. An ordinary image's map is never coarser than the image."""
+    if slide.is_whole_slide and analysed_px > _FULL_DETAIL_PX:
+        return SLIDE_REDUCTION
+    return 2 ** max(math.floor(math.log2(1 / downsample)), 0)
