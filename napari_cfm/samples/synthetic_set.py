@@ -30,7 +30,7 @@ Everything here is synthetic: a program drew the tissue and invented the patient
 | `ki67.ome.tif` | the same, with DAB in their nuclei |
 | `confocal.ome.tif` | the same as 12-bit fluorescence: DAPI, cytoplasm and the marker |
 | `cohort/manifest.csv` | 30 other patients: one small H&E each, with every cell marked |
-| `cohort/markers.csv` | `Marker` follows the share of cancer cells with large, pale nuclei, `Immune score` the lymphocytes, and `Noise` nothing |
+| `cohort/markers.csv` | `Marker` follows large, pale nuclei; `Immune score` lymphocytes; `Noise` nothing |
 | `cohort/clinical.csv` | receptor status, grade and survival, which follow `Marker` |
 """
 
@@ -139,7 +139,7 @@ def write_cohort(
 
 def _marker_values(tissue: "Tissue", share: float, random: np.random.Generator) -> list[float]:
     immune = 10 * len(tissue.cells.of("lymphocyte")) / max(len(tissue.cells), 1)
-    return np.round([4 * share, immune, 0] + random.normal(0, [0.25, 0.2, 1]), 3).tolist()
+    return random.normal([4 * share, immune, 0], [0.25, 0.2, 1]).round(3).tolist()
 
 
 def _clinical_values(share: float, random: np.random.Generator) -> list[Any]:

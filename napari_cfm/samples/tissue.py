@@ -119,7 +119,7 @@ class Tissue:
 
     @cached_property
     def _nuclei(self) -> np.ndarray:
-        """(3, rows, columns): how much of each pixel is nucleus, its chromatin, and nuclei with the marker."""
+        """(3, rows, columns): each pixel's share of nucleus, its chromatin, and nuclei with the marker."""
         random = self._random(5)
         layers = np.zeros((3, *self.shape), np.float32)
         grain = 0.6 * smooth_noise(random, self.shape, 0.7) + 0.6 * smooth_noise(random, self.shape, 1.6)
