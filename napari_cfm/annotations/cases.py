@@ -91,6 +91,10 @@ def with_short_own_patients(cases: list[Case]) -> list[Case]:
     ]
 
 
+def is_project_path(path: Path) -> bool:
+    return path.is_dir() or path.name == "project.json"
+
+
 def read_cases(source: Path | str, *, mpp: float | None = None, need_points: bool = True) -> list[Case]:
     """The cases of a manifest or of a project. Doubts are logged as warnings.
 
@@ -100,7 +104,7 @@ def read_cases(source: Path | str, *, mpp: float | None = None, need_points: boo
     from napari_cfm.annotations.manifest import read_manifest
 
     source = Path(source)
-    if source.is_dir() or source.name == "project.json":
+    if is_project_path(source):
         from napari_cfm.annotations.project import Project
 
         project = Project.open(source, read_only=True)

@@ -77,16 +77,16 @@ class Cells:
 def read_cells(path: Path | str, slide: "Slide | None" = None) -> Cells:
     """The cells in an annotation file of any supported tool, with "Tumor" and the like under our names.
 
-    `slide` is their image: it supplies the pixel size for µm and the origin for QuPath's coordinates.
+    `slide` is their image: it supplies the pixel size for µm and the origin for ASAP's coordinates.
     Doubts, such as points outside the image, are logged as warnings.
     """
-    from napari_cfm.annotations.exchange import read_cells_and_warn
+    from napari_cfm.annotations.exchange import read_and_warn
 
-    return read_cells_and_warn(Path(path), slide)
+    return read_and_warn(Path(path), slide).cells
 
 
-def write_cells(path: Path | str, cells: Cells, slide: "Slide | None" = None) -> None:
+def write_cells(path: Path | str, cells: Cells) -> None:
     """Write `x,y,class` as CSV, TSV or xlsx, or GeoJSON for QuPath, by the name's ending."""
     from napari_cfm.annotations.exchange import write_annotations
 
-    write_annotations(Path(path), cells, slide=slide)
+    write_annotations(Path(path), cells)

@@ -36,7 +36,8 @@ _BY_SYNONYM = {synonym: name for name, synonyms in _SYNONYMS.items() for synonym
 
 
 def tidy_name(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", name).split())
+    visible = re.sub(r"[\x00-\x1f\ud800-\udfff]", " ", re.sub(r"[\u200b\ufeff]", "", name))
+    return " ".join(unicodedata.normalize("NFC", visible).split())
 
 
 def standard_class(name: str) -> str:
@@ -45,6 +46,10 @@ def standard_class(name: str) -> str:
     words = re.sub(r"[\s_/-]+", " ", name.casefold()) if not name.endswith("-") else name
     words = re.sub(r" ?(cells?|nucleus|nuclei)$", "", words) or words
     return _BY_SYNONYM.get(words) or (len(words) > 3 and _BY_SYNONYM.get(words.removesuffix("s"))) or name
+
+
+def is_usual_class(name: str) -> bool:
+    return standard_class(name) in DEFAULT_COLOURS
 
 
 def suggested_class(name: str, known: Iterable[str]) -> str | None:

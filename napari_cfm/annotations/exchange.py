@@ -1,26 +1,200 @@
-"""Reading and writing annotation files."""
+"""Reading any tool's annotation file, and writing ours. A file's content decides how it is read."""
 
+import codecs
+import logging
+import re
+import zipfile
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from napari_cfm.annotations.cells import Cells
-from napari_cfm.annotations.classes import standard_class
+from napari_cfm.annotations.classes import UNCLASSIFIED, colour_for, standard_class, tidy_name
+from napari_cfm.annotations.formats.findings import Findings, Outline
+from napari_cfm.annotations.formats.geojson import geojson_text, read_geojson
+from napari_cfm.annotations.formats.point_tables import read_point_table
+from napari_cfm.annotations.formats.xml import ASAP, read_xml
+from napari_cfm.annotations.placement import check_placement
 from napari_cfm.base.errors import CfmError
-from napari_cfm.base.tables import read_table, write_rows
+from napari_cfm.base.files import write_atomically
+from napari_cfm.base.tables import write_rows
+from napari_cfm.base.text import decoded, encoding_of, first_bytes, open_bytes
+
+if TYPE_CHECKING:
+    from napari_cfm.slides.slide import Slide
+
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+GEOJSON_SUFFIXES = (".geojson", ".json")
+MAX_DOCUMENT_BYTES = 400 << 20
+MAX_NAME_CHARACTERS = 100
+
+log = logging.getLogger(__name__)
 
 
-def read_cells_and_warn(path: Path, slide: Any) -> Cells:
-    table = read_table(path)
-    x, y, name = table.find("x"), table.find("y"), table.find("class")
-    if x is None or y is None or name is None:
-        raise CfmError(f"{path}: the columns x, y and class are needed. Name them so.")
-    rows = list(table.rows())
-    positions = np.column_stack([table.numbers([row[axis] for row in rows]) for axis in (y, x)])
-    return Cells(positions, [standard_class(row[name]) for row in rows])
+@dataclass(frozen=True, eq=False)
+class Annotations:
+    """What a file holds, under the file's own class names."""
+
+    cells: Cells
+    outlines: tuple[Outline, ...] = ()
+    """Too large for cells. Only the user knows whether every cell in them is marked."""
+    complete_regions: tuple[np.ndarray, ...] = ()
+    """Those that were exported as such."""
+    colours: Mapping[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    """What was guessed or left out."""
+
+    def renamed(self, names: Mapping[str, str | None]) -> "Annotations":
+        """Classes mapped to None are left out."""
+        colours = {new: colour for old, colour in self.colours.items() if (new := names.get(old, old))}
+        return replace(self, cells=self.cells.renamed(names), colours=colours)
+
+    def standardised(self) -> "Annotations":
+        return self.renamed({name: standard_class(name) for name in self.cells.counts()})
+
+    def swapped(self) -> "Annotations":
+        """With x and y exchanged."""
+        return self._moved(lambda positions: positions[:, ::-1])
+
+    def _moved(self, move: Any) -> "Annotations":
+        return replace(
+            self,
+            cells=Cells(move(self.cells.positions), self.cells.classes),
+            outlines=tuple(Outline(move(polygon), name) for polygon, name in self.outlines),
+            complete_regions=tuple(map(move, self.complete_regions)),
+        )
 
 
-def write_annotations(path: Path, cells: Cells, slide: Any = None) -> None:
-    rows = zip(*cells.positions.T[::-1].tolist(), cells.classes.tolist(), strict=True)
-    write_rows(path, ["x", "y", "class"], rows)
+def read_annotations(path: Path, slide: "Slide | None" = None, mpp: float | None = None) -> Annotations:
+    """`slide` is their image, which gives the pixel size unless `mpp` does."""
+    found = Findings(path, mpp or (slide.mpp if slide else None), slide.name if slide else "")
+    text = _document(path)
+    if text is None:
+        read_point_table(found)
+    elif text.lstrip().startswith("<"):
+        read_xml(text, found)
+    else:
+        read_geojson(text, found)
+    for what, count in found.skipped.items():
+        if count:
+            found.note(f"left out: {what} ({count:,}).")
+    if len(found.planes - {""}) > 1:
+        found.note(f"the points lie on {len(found.planes)} planes or time points; all were put on one.")
+    names = _one_spelling(found)
+    annotations = Annotations(
+        Cells(np.round(np.vstack([np.empty((0, 2)), *found.positions]), 3), [names[n] for n in found.names]),
+        tuple(Outline(polygon, tidy_name(name)[:MAX_NAME_CHARACTERS]) for polygon, name in found.outlines),
+        tuple(found.complete_regions),
+        {names[name]: colour for name, colour in found.colours.items() if name in names},
+        tuple(found.notes),
+    )
+    if found.tool == ASAP and slide is not None:  # it shows the scanner's whole canvas
+        return annotations._moved(lambda positions: positions - slide.scan_origin)
+    return annotations
+
+
+def read_and_warn(path: Path, slide: "Slide | None" = None, mpp: float | None = None) -> Annotations:
+    """For when there is nobody to ask: sure names become ours, and doubts are logged."""
+    annotations = read_annotations(path, slide, mpp).standardised()
+    for note in annotations.notes:
+        log.warning(note)
+    if annotations.outlines:
+        log.warning(f"{path}: left out: outlines too large for a cell ({len(annotations.outlines):,}).")
+    if slide is not None and (warning := check_placement(annotations.cells, slide).warning):
+        log.warning(f"{path}: {warning}")
+    return annotations
+
+
+def _one_spelling(found: Findings) -> dict[str, str]:
+    """Names that differ only in case or spacing are one class."""
+    first: dict[str, str] = {}
+    names = {}
+    for name in dict.fromkeys(found.names):
+        tidy = tidy_name(name)
+        if len(tidy) > MAX_NAME_CHARACTERS:
+            raise found.error(
+                f"the class {tidy[:30]!r}… is over {MAX_NAME_CHARACTERS} letters long. Shorten it."
+            )
+        is_blank = standard_class(tidy) == UNCLASSIFIED
+        names[name] = UNCLASSIFIED if is_blank else first.setdefault(tidy.casefold(), tidy)
+    return names
+
+
+def _document(path: Path) -> str | None:
+    """The text of an XML or JSON file, plain, gzipped or zipped. None for what may be a table."""
+    head = first_bytes(path, 4096)
+    if head.startswith(b"PK\x03\x04"):
+        content = _zipped_geojson(path)
+        return None if content is None else _text(path, content)
+    if (encoding := encoding_of(head)) is None:
+        if head.startswith(b"\xd0\xcf\x11\xe0"):
+            return None
+        raise CfmError(f"{path}: this is not an annotation file. Choose CSV, TSV, xlsx, GeoJSON or XML.")
+    start = codecs.decode(head, encoding, "ignore").lstrip("\ufeff \t\r\n")
+    if not re.match(r"<[?!\w]|\{|\[\s*([\[{\]]|$)", start):
+        return None
+    with open_bytes(path) as file:
+        too_large = path.stat().st_size > MAX_DOCUMENT_BYTES
+        return _text(path, None if too_large else file.read(MAX_DOCUMENT_BYTES + 1))
+
+
+def _zipped_geojson(path: Path) -> bytes | None:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = [name for name in archive.namelist() if name.lower().endswith(GEOJSON_SUFFIXES)]
+            names = [name for name in names if not name.startswith("__MACOSX/")]
+            if len(names) > 1:
+                raise CfmError(f"{path}: it holds {len(names)} annotation files. Unpack it and choose one.")
+            return archive.open(names[0]).read(MAX_DOCUMENT_BYTES + 1) if names else None
+    except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
+        raise CfmError(f"{path}: the file is damaged or cut short. Copy or export it again.") from error
+
+
+def _text(path: Path, content: bytes | None) -> str:
+    if content is None or len(content) > MAX_DOCUMENT_BYTES:
+        raise CfmError(
+            f"{path}: XML and GeoJSON of up to {MAX_DOCUMENT_BYTES >> 20} MB can be read. "
+            "Export it without measurements, or as a table."
+        )
+    return decoded(content)
+
+
+def write_annotations(
+    path: Path,
+    cells: Cells,
+    *,
+    colours: Mapping[str, str] | None = None,
+    regions: Iterable[np.ndarray] = (),
+    details: Mapping[str, Sequence[Any]] | None = None,
+) -> None:
+    """By the name's ending. Only GeoJSON holds `colours` and `regions`; `details` are further columns."""
+    check_writable_format(path)
+    if path.suffix.lower() in GEOJSON_SUFFIXES:
+        write_atomically(path, geojson_text(cells, complete_colours(cells, colours or {}), regions))
+        return
+    x, y = (
+        [int(value) if value.is_integer() else value for value in axis]
+        for axis in np.round(cells.positions, 3).T[::-1].tolist()
+    )
+    columns = {"x": x, "y": y, "class": cells.classes.tolist(), **(details or {})}
+    write_rows(path, list(columns), zip(*columns.values(), strict=True))
+
+
+def check_writable_format(path: Path) -> None:
+    if path.suffix.lower() not in TABLE_SUFFIXES + GEOJSON_SUFFIXES:
+        raise CfmError(
+            f"{path}: cells cannot be saved in this format. End the name in .csv, .tsv, .xlsx or .geojson."
+        )
+
+
+def complete_colours(cells: Cells, given: Mapping[str, str]) -> dict[str, str]:
+    """A colour for each of their classes."""
+    colours = dict(given)
+    for name in cells.counts():
+        if name not in colours:
+            colours[name] = colour_for(name, colours.values())
+    return colours

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from napari_cfm.annotations.cases import Case, with_short_own_patients
-from napari_cfm.annotations.cells import read_cells
+from napari_cfm.annotations.exchange import read_and_warn
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.numbers import is_missing, parse_number
+from napari_cfm.base.progress import Progress, silent
 from napari_cfm.base.tables import column_key, read_table
 
 _COLUMNS = {
@@ -24,6 +25,9 @@ _COLUMNS = {
     "modality": ("modality",),
     "nuclear_channel": ("nuclear channel", "nuclear"),
     "cytoplasm_channel": ("cytoplasm channel", "cytoplasm"),
+    "scene": ("image scene", "scene"),
+    "time": ("image time",),
+    "plane": ("image plane",),
 }
 _YES = {"yes", "y", "true", "t", "1", "1.0", "x", "ja", "wahr", "oui", "vrai", "si", "sí", "✓"}
 _NO = {"no", "n", "false", "f", "0", "0.0", "nein", "falsch", "non", "faux"}
@@ -35,7 +39,9 @@ def _is_header(cells: list[str]) -> bool:
     return not {column_key(name) for name in _COLUMNS["image"]}.isdisjoint(map(column_key, cells))
 
 
-def read_manifest(path: Path, *, mpp: float | None = None, with_points: bool | None = None) -> list[Case]:
+def read_manifest(
+    path: Path, *, mpp: float | None = None, with_points: bool | None = None, progress: Progress = silent
+) -> list[Case]:
     """Its cases, in order. `with_points`: True needs the column `points`, None reads it if it is there."""
     table = read_table(path, is_header=_is_header)
     columns = {name: table.find(*spellings) for name, spellings in _COLUMNS.items()}
@@ -46,7 +52,9 @@ def read_manifest(path: Path, *, mpp: float | None = None, with_points: bool | N
     for note in table.notes:
         log.warning(note)
     cases = []
-    for line, cells in table.numbered_rows():
+    rows = list(table.numbered_rows())
+    for line, cells in rows:
+        progress(len(cases) / len(rows), f"Reading line {line} of {path.name}")
         row = {name: "" if index is None else cells[index] for name, index in columns.items()}
         where = f"{path}: line {line}"
         if not row["image"]:
@@ -98,8 +106,18 @@ def _options(row: dict[str, str], mpp: float | None, where: str) -> dict[str, An
     for name in ("nuclear_channel", "cytoplasm_channel"):
         if row[name]:
             options[name] = row[name]
+    for name in ("scene", "time", "plane"):
+        if row[name].isdecimal() and int(row[name]) > 0:
+            options[name] = int(row[name]) - 1
+        elif not is_missing(row[name]):
+            raise CfmError(f"{where}: the image's {name} is {row[name]!r}. Give its number, counting from 1.")
     return options
 
 
 def _with_points(case: Case, points: Path) -> Case:
-    return replace(case, cells=read_cells(points))
+    try:
+        slide = case.open()
+    except CfmError:  # whoever needs its pixels says so, and may go on with the other images
+        slide = None
+    found = read_and_warn(points, slide, case.options.get("mpp"))
+    return replace(case, cells=found.cells, regions=found.complete_regions)

@@ -3,9 +3,10 @@
 import codecs
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, cast
 
@@ -67,6 +68,20 @@ def encoding_of(head: bytes) -> str | None:
     except UnicodeDecodeError:
         return "cp1252"
     return "utf-8"
+
+
+def decoded(content: bytes) -> str:
+    """A whole file as text. XML may declare a code page."""
+    encoding = encoding_of(content[:_HEAD_BYTES]) or "utf-8"
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", content[:200])
+    if encoding == "cp1252" and declared:
+        with suppress(LookupError, UnicodeError):
+            name = codecs.lookup(declared[1].decode()).name
+            if not name.startswith(("utf", "iso8859-1")):
+                return content.decode(name)
+    if encoding in ("cp1252", "utf-8", "utf-8-sig"):
+        return content.decode("utf-8", "napari-cfm-western").strip("\ufeff\0\x1a")
+    return content.decode(encoding, "replace").strip("\ufeff\0\x1a")
 
 
 @contextmanager

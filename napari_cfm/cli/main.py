@@ -14,6 +14,7 @@ from napari_cfm.base.errors import CfmError
 COMMANDS: list[str] = [
     "view",
     "info",
+    "points",
     "heatmap",
     "cache",
 ]

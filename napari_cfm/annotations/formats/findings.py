@@ -1,0 +1,109 @@
+"""What a reader finds in a file, and the one rule that tells a nucleus from a region."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_cfm.base.errors import CfmError
+
+MAX_CELLS = 2_000_000
+MAX_COORDINATE = 1e8
+CELL_WIDTH_UM = 30.0
+"""A cell's outline has at most the area of a disc this wide, and is at most twice as long."""
+CELL_WIDTH_PX = 80.0
+"""The same while the pixel size is unknown: 20 µm at 40x, 40 µm at 20x."""
+
+
+class Outline(NamedTuple):
+    polygon: np.ndarray
+    """(k, 2) rows and columns."""
+    name: str
+
+
+@dataclass
+class Findings:
+    """Readers give (x, y) as their files do; what is kept here is (row, column)."""
+
+    path: Path
+    mpp: float | None = None
+    image_name: str = ""
+    tool: str = ""
+    positions: list[np.ndarray] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)
+    outlines: list[Outline] = field(default_factory=list)
+    complete_regions: list[np.ndarray] = field(default_factory=list)
+    colours: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    skipped: Counter[str] = field(default_factory=Counter)
+    planes: set[Any] = field(default_factory=set)
+
+    def note(self, text: str) -> None:
+        self.notes.append(f"{self.path}: {text}")
+
+    def error(self, text: str) -> CfmError:
+        return CfmError(f"{self.path}: {text}")
+
+    def rows_and_columns(self, xy: Any) -> np.ndarray:
+        """Of a list of (x, y) or (x, y, z). Raises ValueError for anything else."""
+        points = np.array(xy, dtype=float)
+        if not points.size:
+            return np.empty((0, 2))
+        if points.ndim != 2 or points.shape[1] < 2:
+            raise ValueError("a position is not a pair of numbers")
+        if not (np.abs(points[:, :2]) <= MAX_COORDINATE).all():
+            raise self.error("a position is not a number, or lies beyond any image. Export it again.")
+        return points[:, [1, 0]]
+
+    def add_points(self, xy: Any, names: str | list[str]) -> None:
+        self._add(self.rows_and_columns(xy), names)
+
+    def add_outline(self, xy: Any, name: str, *, called_cell: bool = False) -> None:
+        """As its centre if it has a cell's size, else as a region. A whole cell may be twice as wide."""
+        polygon = self.rows_and_columns(xy)
+        if not len(polygon):
+            return
+        centre, area = centre_and_area(polygon)
+        width = (CELL_WIDTH_UM / self.mpp if self.mpp else CELL_WIDTH_PX) * (2 if called_cell else 1)
+        if area <= np.pi * width**2 / 4 and np.hypot(*np.ptp(polygon, axis=0)) <= 2 * width:
+            self._add(centre[None], name)
+        else:
+            self.add_region(xy, name)
+
+    def add_region(self, xy: Any, name: str) -> None:
+        polygon = without_closing_corner(self.rows_and_columns(xy))
+        if len(polygon) < 3:
+            self.skipped["lines"] += 1
+        else:
+            self.outlines.append(Outline(polygon, name))
+
+    def set_colour(self, name: str, rgb: int | None) -> None:
+        if rgb is not None:
+            self.colours.setdefault(name, f"#{rgb & 0xFFFFFF:06x}")
+
+    def check_count(self, count: int) -> None:
+        if count > MAX_CELLS:
+            raise self.error(f"it holds over {MAX_CELLS:,} cells. Export a part of them.")
+
+    def _add(self, positions: np.ndarray, names: str | list[str]) -> None:
+        self.check_count(len(self.names) + len(positions))
+        self.positions.append(positions)
+        self.names += [names] * len(positions) if isinstance(names, str) else names
+
+
+def without_closing_corner(polygon: np.ndarray) -> np.ndarray:
+    return polygon[:-1] if len(polygon) > 1 and (polygon[0] == polygon[-1]).all() else polygon
+
+
+def centre_and_area(polygon: np.ndarray) -> tuple[np.ndarray, float]:
+    """The centre of mass, by the shoelace formula. For a line or a figure of eight, the box's middle."""
+    low, high = polygon.min(axis=0), polygon.max(axis=0)
+    here = polygon - low
+    ahead = np.concatenate([here[1:], here[:1]])
+    crossed = here[:, 0] * ahead[:, 1] - ahead[:, 0] * here[:, 1]
+    area = crossed.sum() / 2
+    if abs(area) <= 0.05 * np.prod(high - low):
+        return (low + high) / 2, abs(area)
+    return np.clip(low + crossed @ (here + ahead) / (6 * area), low, high), abs(area)

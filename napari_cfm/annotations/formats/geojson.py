@@ -1,0 +1,180 @@
+"""GeoJSON as QuPath 0.2 and later write and read it."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from napari_cfm.annotations.cells import Cells
+from napari_cfm.annotations.classes import UNCLASSIFIED, is_usual_class
+from napari_cfm.annotations.formats.findings import Findings, centre_and_area, without_closing_corner
+
+COMPLETE_REGION = "Every cell is marked"
+_NOT_CELLS = {"tile": "tiles", "tmacore": "TMA cores"}
+
+
+def read_geojson(text: str, found: Findings) -> None:
+    found.tool = "GeoJSON"
+    try:
+        features = list(_features(_parse(text)))
+        # Beside detected cells, what was drawn by hand is the area that they were detected in.
+        has_cells = any(_kind(each) in ("cell", "detection") for each in features)
+        for feature in features:
+            _read_feature(feature, has_cells, found)
+    except json.JSONDecodeError as error:
+        raise found.error(f"line {error.lineno} is damaged or cut short. Export it again.") from error
+    except (
+        ValueError,
+        TypeError,
+        KeyError,
+        IndexError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ) as error:
+        raise found.error(
+            "this is not GeoJSON with points or outlines. In QuPath, use File > Export objects as GeoJSON."
+        ) from error
+
+
+def _parse(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        if error.msg != "Extra data":
+            raise
+        try:
+            return [json.loads(line) for line in text.splitlines() if line.strip()]  # a feature a line
+        except json.JSONDecodeError:
+            raise error from None
+
+
+def _features(item: Any) -> Iterator[dict[str, Any]]:
+    if isinstance(item, list):
+        for each in item:
+            yield from _features(each)
+    elif "features" in item:
+        yield from _features(item["features"])
+    elif "geometry" in item:
+        yield item
+        yield from _features((item.get("properties") or {}).get("childObjects") or [])
+    elif "coordinates" in item or "geometries" in item:
+        yield {"geometry": item}
+    else:
+        raise ValueError("not a feature")
+
+
+def _kind(feature: dict[str, Any]) -> str:
+    """QuPath 0.2 gave it as the id, such as PathCellObject."""
+    properties = feature.get("properties") or {}
+    kind = properties.get("objectType") or properties.get("object_type") or feature.get("id") or ""
+    return re.sub(r"^path|object$|_", "", str(kind).casefold())
+
+
+def _read_feature(feature: dict[str, Any], has_cells: bool, found: Findings) -> None:
+    properties, kind = feature.get("properties") or {}, _kind(feature)
+    geometry = feature.get("nucleusGeometry") or feature["geometry"]
+    if geometry is None or kind == "root":
+        return
+    if kind in _NOT_CELLS:
+        found.skipped[_NOT_CELLS[kind]] += 1
+        return
+    name, colour = _classification(properties)
+    title = str(properties.get("name") or "")
+    if not name and (is_usual_class(title) or geometry["type"] == "MultiPoint"):
+        name = title  # the counting tool's groups are often named rather than classified
+    found.set_colour(name, _rgb(colour or properties.get("color")))
+    plane = geometry.get("plane") or {}
+    found.planes.add((plane.get("z", 0), plane.get("t", 0)))
+    for part in geometry["geometries"] if geometry["type"] == "GeometryCollection" else [geometry]:
+        shape, coordinates = part["type"], part["coordinates"]
+        if shape in ("Point", "MultiPoint"):
+            found.add_points([coordinates] if shape == "Point" else coordinates, name)
+        elif shape in ("Polygon", "MultiPolygon"):
+            polygons = [rings for rings in ([coordinates] if shape == "Polygon" else coordinates) if rings]
+            if kind == "cell" and len(polygons) > 1:  # one cell, in pieces
+                polygons = [max(polygons, key=lambda rings: centre_and_area(np.array(rings[0])[:, :2])[1])]
+            for rings in polygons:
+                if title == COMPLETE_REGION and len(rings[0]) > 3:
+                    found.complete_regions.append(_with_holes(rings, found))
+                    continue
+                count = len(found.outlines)
+                if has_cells and kind == "annotation":
+                    found.add_region(rings[0], name or title)
+                else:
+                    found.add_outline(rings[0], name, called_cell=kind == "cell")
+                if len(found.outlines) > count:
+                    found.outlines[-1] = found.outlines[-1]._replace(
+                        polygon=_with_holes(rings, found), name=name or title
+                    )
+        else:
+            found.skipped["lines"] += 1
+
+
+def _with_holes(rings: list[Any], found: Findings) -> np.ndarray:
+    """One outline that reaches each hole by a slit, so that the hole stays outside it."""
+    outer, *holes = (without_closing_corner(found.rows_and_columns(ring)) for ring in rings)
+    for hole in holes:
+        if len(hole) >= 3:
+            hole = hole[::-1] if _turns_left(hole) == _turns_left(outer) else hole
+            at = int(np.argmin(((outer - hole[0]) ** 2).sum(axis=1)))
+            outer = np.vstack([outer[: at + 1], hole, hole[:1], outer[at:]])
+    return outer
+
+
+def _turns_left(ring: np.ndarray) -> bool:
+    ahead = np.roll(ring, -1, axis=0)
+    return bool((ring[:, 0] * ahead[:, 1] - ahead[:, 0] * ring[:, 1]).sum() > 0)
+
+
+def _classification(properties: dict[str, Any]) -> tuple[str, Any]:
+    keys = "classification", "class", "Class", "label", "cell_type"
+    given = next((properties[key] for key in keys if properties.get(key) is not None), "")
+    if isinstance(given, str) and given.startswith("{"):  # as GeoPandas writes it back
+        given = json.loads(given)
+    if not isinstance(given, dict):
+        return str(given), None
+    name = given.get("name") or ": ".join(given.get("names") or ())
+    return str(name), given.get("color") or given.get("colorRGB")
+
+
+def _rgb(colour: Any) -> int | None:
+    if isinstance(colour, list) and len(colour) >= 3 and all(each in range(256) for each in colour[:3]):
+        return int.from_bytes(bytes(int(each) for each in colour[:3]))
+    return colour if isinstance(colour, int) else None
+
+
+def geojson_text(cells: Cells, colours: Mapping[str, str], regions: Iterable[np.ndarray]) -> str:
+    """One group of points a class, which is what QuPath's counting tool edits."""
+
+    def feature(shape: str, coordinates: Any, properties: dict[str, Any]) -> str:
+        geometry = {"type": shape, "coordinates": coordinates}
+        properties = {"objectType": "annotation", **properties}
+        return json.dumps({"type": "Feature", "geometry": geometry, "properties": properties})
+
+    features = []
+    for name in cells.counts():
+        classification = {"name": name, "color": list(bytes.fromhex(colours[name][1:]))}
+        properties = {} if name == UNCLASSIFIED else {"classification": classification}
+        features.append(feature("MultiPoint", np.round(cells.of(name)[:, ::-1], 3).tolist(), properties))
+    for region in regions:
+        for rings in _valid_polygons(region):
+            features.append(feature("Polygon", rings, {"name": COMPLETE_REGION, "color": [255, 255, 255]}))
+    return '{"type": "FeatureCollection", "features": [\n' + ",\n".join(features) + "\n]}\n"
+
+
+def _valid_polygons(region: np.ndarray) -> list[Any]:
+    """An outline drawn by hand may cross itself, which GeoJSON does not allow."""
+    import shapely
+
+    polygon = shapely.Polygon(region[:, ::-1])
+    parts = (
+        [polygon] if polygon.is_valid else shapely.get_parts(shapely.make_valid(polygon, method="structure"))
+    )
+    return [
+        [np.round(ring.coords, 3).tolist() for ring in (part.exterior, *part.interiors)]
+        for part in parts
+        if part.area > 0
+    ]

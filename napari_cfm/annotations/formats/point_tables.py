@@ -1,0 +1,160 @@
+"""Tables of points: ours, napari's, QuPath's points and measurements, Fiji's results, and typed ones."""
+
+import re
+from itertools import islice
+from pathlib import PureWindowsPath
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_cfm.annotations.classes import is_usual_class
+from napari_cfm.annotations.formats.findings import MAX_CELLS, Findings
+from napari_cfm.base.tables import Table, column_key, is_missing, read_table
+
+_MICRONS_IN = {"um": 1.0, "mm": 1000.0, "nm": 0.001}
+_WORDS = (
+    "(?:centroid|cent(?:er|re)|pos(?:ition)?|cell|nucleus|marker|location|point|coord(?:inate)?s?|pixel)*"
+)
+_UNIT = "(?:in)?(px|pix|pixels?|um|microns?|micromet(?:er|re)s?|mm|nm)"
+_AXIS = re.compile(f"{_WORDS}(x|y|row|col|column){_WORDS}(?:{_UNIT})?")
+_NUMBERED_AXIS = re.compile(r"(?:axis|centroid)(\d)")
+_CLASS_COLUMNS = ("class", "classification", "class name", "cell class", "cell type", "phenotype", "category")
+_WEAK_CLASS_COLUMNS = ("type", "label", "name", "counter", "group", "class id")
+_MOST_CLASSES = 100
+
+
+class _Axis(NamedTuple):
+    column: int
+    unit: str
+
+
+def _unit(word: str | None) -> str:
+    return "px" if not word or word.startswith("p") else "um" if word.startswith("micro") else word
+
+
+def _candidates(header: list[str]) -> tuple[list[_Axis], list[_Axis]]:
+    """The columns that may hold x, and y. The best come first: pixels, and the plainest name."""
+    keys = [column_key(name) for name in header]
+    x, y = list[_Axis](), list[_Axis]()
+    for column, key in enumerate(keys):
+        if match := _AXIS.fullmatch(key):
+            (y if match[1] in ("y", "row") else x).append(_Axis(column, _unit(match[2])))
+    for axes in (x, y):
+        axes.sort(key=lambda axis: (_rank(axis, keys[axis.column]), len(keys[axis.column])))
+    numbered = sorted((key, column) for column, key in enumerate(keys) if _NUMBERED_AXIS.fullmatch(key))
+    if len(numbered) >= 2 and (not (x and y) or numbered[0][0].startswith("axis")):
+        return [_Axis(numbered[-1][1], "px")], [_Axis(numbered[-2][1], "px")]
+    return x, y
+
+
+def _rank(axis: _Axis, key: str) -> int:
+    return 2 if key in ("row", "col", "column") else int(axis.unit != "px")  # a row may be a running number
+
+
+def read_point_table(found: Findings) -> None:
+    table = read_table(found.path, is_header=lambda cells: all(_candidates(cells)))
+    found.tool = "a table"
+    found.notes += table.notes
+    x, y = _axes(table, found)
+    named = {
+        "class": table.find(*_CLASS_COLUMNS),
+        "name": table.find("name"),
+        "image": table.find("image", "image name", "slide", "file name"),
+        "colour": table.find("color", "colour"),
+        "plane": table.find("z", "slice", "marker z", "axis 0" if table.find("axis 2") is not None else "z"),
+    }
+    if named["class"] is None:
+        named["class"] = _guess_class_column(table, {x.column, y.column}, found)
+    wanted = {"x": x.column, "y": y.column} | {name: at for name, at in named.items() if at is not None}
+    rows = [
+        (line, [cells[at] for at in wanted.values()])
+        for line, cells in islice(table.numbered_rows(), MAX_CELLS + 1)
+    ]
+    found.check_count(len(rows))
+    if rows and all(units := [re.fullmatch(_UNIT, column_key(cell)) for cell in rows[0][1][:2]]):
+        x, y = (_Axis(axis.column, _unit(unit and unit[1])) for axis, unit in zip((x, y), units, strict=True))
+        del rows[0]
+    placed = [row for row in rows if not (is_missing(row[1][0]) and is_missing(row[1][1]))]
+    found.skipped["rows without a position"] += len(rows) - len(placed)
+    if "image" in wanted:
+        placed = _of_one_image(placed, list(wanted).index("image"), found)
+    columns = {name: [cells[at] for _, cells in placed] for at, name in enumerate(wanted)}
+
+    xy = table.numbers(columns["x"] + columns["y"]).reshape(2, -1).T
+    for at, axis in np.argwhere(np.isnan(xy))[:1]:
+        line, cells = placed[at]
+        raise found.error(
+            f"line {line}: {'xy'[axis]} is {cells[axis][:40]!r}, not a number. Correct that line."
+        )
+    names = columns.get("class", [""] * len(xy))
+    if "name" in columns:
+        usual = {title for title in set(columns["name"]) if is_usual_class(title)}
+        pairs = zip(names, columns["name"], strict=True)
+        names = [name or (title if title in usual else "") for name, title in pairs]
+    found.add_points(xy * [_pixels_in(axis, table, found) for axis in (x, y)], names)
+    found.planes.update(columns.get("plane", ()))
+    for name, colour in dict(zip(names, columns.get("colour", ()), strict=False)).items():
+        if re.fullmatch(r"-?[0-9]{1,10}|#[0-9a-fA-F]{6}", colour):
+            found.set_colour(name, int(colour[1:], 16) if colour[0] == "#" else int(colour))
+
+
+def _axes(table: Table, found: Findings) -> tuple[_Axis, _Axis]:
+    if table.find("vertex index") is not None:
+        raise found.error("these are napari's shapes, not its points. Save a points layer.")
+    x, y = _candidates(table.header)
+    if not (x and y):
+        if np.isfinite(table.numbers(table.header)).sum() >= 2:
+            raise found.error(
+                "its columns have no names, so x and y cannot be told apart. "
+                "Add a first line such as x,y,class."
+            )
+        seen = ", ".join(map(repr, table.header[:8]))[:200]
+        raise found.error(f"there are no columns x and y (found {seen}). Name them x, y and class.")
+    for best, *others in (x, y):
+        for other in others:
+            same_name = column_key(table.header[other.column]) == column_key(table.header[best.column])
+            if same_name and any(row[best.column] != row[other.column] for row in table.rows()):
+                raise found.error(f"two columns are called {table.header[best.column]!r}. Rename one.")
+    return x[0], y[0]
+
+
+def _pixels_in(axis: _Axis, table: Table, found: Findings) -> float:
+    if axis.unit == "px":
+        return 1.0
+    if not found.mpp:
+        raise found.error(
+            f"{table.header[axis.column]!r} is in {axis.unit.replace('um', 'µm')}, and the pixel size is "
+            "unknown. Give the image's pixel size (--mpp)."
+        )
+    return _MICRONS_IN[axis.unit] / found.mpp
+
+
+def _guess_class_column(table: Table, axes: set[int], found: Findings) -> int | None:
+    """One that holds a usual class, or else has a likely name and does not just number the cells."""
+    sample = list(islice(table.rows(), 2000))
+    values = {at: {row[at] for row in sample} for at in range(len(table.header)) if at not in axes}
+    few = {at: each for at, each in values.items() if len(each) <= _MOST_CLASSES}
+    likely = [at for name in _WEAK_CLASS_COLUMNS if (at := table.find(name)) in few and at is not None]
+    usual = [at for at in dict.fromkeys([*likely, *few]) if any(map(is_usual_class, few[at]))]
+    if len(usual) > 1 and usual[0] not in likely:
+        titles = " or ".join(repr(table.header[at]) for at in usual[:3])
+        raise found.error(f"the cells' classes could be {titles}. Call the right column 'class'.")
+    repeating = [at for at in likely if len(few[at]) < len(sample) or len(sample) <= 5]
+    return next(iter(usual + repeating), None)
+
+
+def _of_one_image(rows: list[tuple[int, list[str]]], at: int, found: Findings) -> list[tuple[int, list[str]]]:
+    images = list(dict.fromkeys(cells[at] for _, cells in rows))
+    if len(images) <= 1:
+        return rows
+    file = PureWindowsPath(found.image_name.casefold())
+    # QuPath calls the pictures in a file "name.svs - series".
+    names = {image: PureWindowsPath(image).name.casefold() for image in images}
+    ours = [image for image, name in names.items() if name and name in (file.name, file.stem)]
+    ours = ours or [image for image, name in names.items() if name.startswith(f"{file.name} - ")]
+    if len(ours) != 1:
+        raise found.error(
+            f"it holds the cells of {len(images)} images, such as {images[0][:80]!r} and {images[1][:80]!r}. "
+            "Open one of them first (--image), or split the table."
+        )
+    return [row for row in rows if row[1][at] == ours[0]]
