@@ -1,0 +1,223 @@
+"""Counts, densities, the tumour cell share, and where the lymphocytes lie."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_cfm.annotations.cells import Cells
+from napari_cfm.annotations.classes import UNCLASSIFIED, standard_class
+from napari_cfm.annotations.regions import covered_area, points_inside
+from napari_cfm.base.errors import CfmError
+from napari_cfm.base.geometry import Window
+from napari_cfm.base.progress import Progress, portion, silent
+from napari_cfm.base.tables import write_rows
+from napari_cfm.base.threads import parallel_map
+from napari_cfm.slides.slide import Slide
+from napari_cfm.slides.tissue import tissue_mask
+
+TUMOUR_REACH_UM = 20
+TUMOUR_RIM_UM = 8
+"""Tumour is the cancer nuclei grown by the reach and shrunk again to the rim, which closes the gaps in a nest."""
+NEAR_UM = (20, 50)
+
+_ASSUMED_MPP = 0.5
+_BLOCK_UM = 1024  # areas are counted on a grid of 1 µm
+
+
+class Measure(NamedTuple):
+    name: str
+    value: float | None
+    """None where it is not defined."""
+    unit: str = ""
+
+    @property
+    def text(self) -> str:
+        if self.value is None:
+            return "–"
+        is_whole = isinstance(self.value, int) or self.value >= 100
+        return f"{self.value:,.0f} {self.unit}".rstrip() if is_whole else f"{self.value:.3g} {self.unit}"
+
+
+@dataclass(frozen=True, eq=False)
+class CellStatistics:
+    """Areas and distances are None or NaN while the pixel size is unknown."""
+
+    cells: Cells
+    """Those that were counted."""
+    in_tumour: np.ndarray
+    """(n,) bool."""
+    to_cancer_um: np.ndarray
+    """(n,) from each lymphocyte to the nearest cancer cell, centre to centre; NaN for other cells."""
+    tissue_mm2: float | None
+    tumour_mm2: float | None
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return dict(sorted(self.cells.counts().items()))
+
+    @property
+    def tumour_cell_share(self) -> float | None:
+        classified = int((self.cells.classes != UNCLASSIFIED).sum())
+        return int(_is(self.cells, "cancer").sum()) / classified if classified else None
+
+    @property
+    def distances_um(self) -> np.ndarray:
+        return self.to_cancer_um[np.isfinite(self.to_cancer_um)]
+
+    def measures(self) -> list[Measure]:
+        """Every figure, as it is shown and exported."""
+        counts, share = self.counts, self.tumour_cell_share
+        return [
+            Measure("All cells", len(self.cells)),
+            *(Measure(f"Count: {name}", count) for name, count in counts.items()),
+            Measure("Tumour cell share", None if share is None else 100 * share, "%"),
+            Measure("Tissue area", self.tissue_mm2, "mm²"),
+            Measure("Tumour area", self.tumour_mm2, "mm²"),
+            *(_density(f"Density: {name}", count, self.tissue_mm2) for name, count in counts.items()),
+            *self._lymphocyte_measures(),
+        ]
+
+    def _lymphocyte_measures(self) -> list[Measure]:
+        is_lymphocyte = _is(self.cells, "lymphocyte")
+        inside, outside = (int((is_lymphocyte & where).sum()) for where in (self.in_tumour, ~self.in_tumour))
+        stroma_mm2 = self.tissue_mm2 and self.tissue_mm2 - (self.tumour_mm2 or 0)
+        distances = self.distances_um
+        quartiles = np.quantile(distances, [0.25, 0.5, 0.75]).tolist() if len(distances) else [None] * 3
+        near = [100 * float((distances <= reach).mean()) if len(distances) else None for reach in NEAR_UM]
+        return [
+            Measure("Lymphocytes in tumour", inside),
+            Measure("Lymphocytes in stroma", outside),
+            _density("Lymphocyte density in tumour", inside, self.tumour_mm2),
+            _density("Lymphocyte density in stroma", outside, stroma_mm2),
+            *(
+                Measure(f"Lymphocyte to cancer: {name}", value, "µm")
+                for name, value in zip(("lower quartile", "median", "upper quartile"), quartiles, strict=True)
+            ),
+            *(
+                Measure(f"Lymphocytes within {reach} µm of cancer", value, "%")
+                for reach, value in zip(NEAR_UM, near, strict=True)
+            ),
+        ]
+
+    def cell_columns(self) -> dict[str, list]:
+        """What is known of each cell, as further columns for its file."""
+        return {
+            "compartment": np.where(self.in_tumour, "tumour", "stroma").tolist(),
+            "um_to_cancer": self.to_cancer_um.round(1).tolist(),
+        }
+
+
+def cell_statistics(
+    cells: Cells, slide: Slide, regions: Sequence[np.ndarray] = (), progress: Progress = silent
+) -> CellStatistics:
+    """Of the whole image, or of the inside of (k, 2) polygons. Areas leave the glass out.
+
+    Cancer cells outside the regions still shape the tumour, and can be a lymphocyte's nearest.
+    """
+    from scipy.spatial import KDTree
+
+    mpp = slide.mpp or _ASSUMED_MPP
+    cells = cells[cells.inside(slide.shape)]
+    cancer = cells.positions[_is(cells, "cancer")]
+    if len(regions):
+        cells = cells[points_inside(regions, cells.positions)]
+    ground = _Ground(slide, mpp, cancer, regions, portion(progress, 0, 0.3))
+    spots = ground.pixels_of(cells.positions)
+    in_tumour = np.zeros(len(cells), bool)
+    tissue_um2 = tumour_um2 = 0
+    blocks = ground.window.blocks(_BLOCK_UM)
+    for index, (tissue, tumour) in enumerate(parallel_map(ground.masks, blocks)):
+        progress(0.3 + 0.7 * index / len(blocks), "Measuring areas")
+        block = blocks[index]
+        tissue_um2 += int(np.count_nonzero(tissue))
+        tumour_um2 += int(np.count_nonzero(tissue & tumour))
+        here = _within(spots, block)
+        in_tumour[here] = tumour[tuple((spots[here] - block[:2]).T)]
+    to_cancer_um = np.full(len(cells), np.nan)
+    if slide.mpp is None:
+        return CellStatistics(cells, in_tumour, to_cancer_um, None, None)
+    if len(cancer):
+        is_lymphocyte = _is(cells, "lymphocyte")
+        to_cancer_um[is_lymphocyte] = KDTree(cancer).query(cells.positions[is_lymphocyte])[0] * mpp
+    return CellStatistics(cells, in_tumour, to_cancer_um, tissue_um2 / 1e6, tumour_um2 / 1e6)
+
+
+def write_statistics(
+    path: Path | str, statistics: CellStatistics, image: str, area: str, source: str
+) -> None:
+    """One row a figure, as CSV, TSV or xlsx. `source` says who classified the cells."""
+    rows = [
+        [image, area, source, name, value if value is None else round(value, 6), unit]
+        for name, value, unit in statistics.measures()
+    ]
+    write_rows(path, ["image", "area", "cells", "measure", "value", "unit"], rows)
+
+
+class _Ground:
+    """Tissue and tumour on a grid of 1 µm, block by block."""
+
+    def __init__(
+        self, slide: Slide, mpp: float, cancer: np.ndarray, regions: Sequence[np.ndarray], progress: Progress
+    ) -> None:
+        self._mpp = mpp
+        self._tissue, self._tissue_downsample = tissue_mask(slide, progress)
+        self._region = covered_area((each + 0.5) * mpp for each in regions) if len(regions) else None
+        self._whole = self.window = Window.whole([max(round(length * mpp), 1) for length in slide.shape])
+        self._cancer = self.pixels_of(cancer)
+        if self._region is not None:
+            edges = (0, 0, 0, 0) if self._region.is_empty else self._region.bounds
+            self.window = Window(*map(math.floor, edges)).grown(1).overlap(self._whole)
+            if self._region.is_empty or self.window.is_empty:
+                raise CfmError(
+                    f"{slide.name}: the region covers nothing of the image. Draw it on the tissue."
+                )
+
+    def pixels_of(self, positions: np.ndarray) -> np.ndarray:
+        return np.clip((positions + 0.5) * self._mpp, 0, np.subtract(self._whole.shape, 1)).astype(int)
+
+    def masks(self, block: Window) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = np.arange(block.top, block.bottom) + 0.5, np.arange(block.left, block.right) + 0.5
+        cell_um = self._mpp * self._tissue_downsample
+        tissue = self._tissue.take((rows / cell_um).astype(int), 0, mode="clip")
+        tissue = tissue.take((columns / cell_um).astype(int), 1, mode="clip")
+        if self._region is not None and tissue.any():
+            import shapely
+
+            part = shapely.intersection(self._region, shapely.box(*block))  # this thread's own geometry
+            if part.area < math.prod(block.shape):
+                shapely.prepare(part)
+                tissue &= shapely.intersects_xy(part, rows[:, None], columns[None, :])
+        return tissue, self._tumour(block)
+
+    def _tumour(self, block: Window) -> np.ndarray:
+        import cv2
+
+        shrink_um = TUMOUR_REACH_UM - TUMOUR_RIM_UM
+        padded = block.grown(TUMOUR_REACH_UM + shrink_um + 1)
+        nuclei = self._cancer[_within(self._cancer, padded)] - padded[:2]
+        if not len(nuclei):
+            return np.zeros(block.shape, bool)
+        elsewhere = np.ones(padded.shape, np.uint8)
+        elsewhere[tuple(nuclei.T)] = 0
+        grown = cv2.distanceTransform(elsewhere, cv2.DIST_L2, cv2.DIST_MASK_PRECISE) <= TUMOUR_REACH_UM
+        depth = cv2.distanceTransform(grown.astype(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
+        return depth[block.within(padded)] > shrink_um + 0.2  # pixel centres overstate the depth a little
+
+
+def _within(pixels: np.ndarray, window: Window) -> np.ndarray:
+    return ((pixels >= window[:2]) & (pixels < window[2:])).all(axis=1)
+
+
+def _is(cells: Cells, meaning: str) -> np.ndarray:
+    """A class that was renamed to "Tumour" still counts as cancer."""
+    return np.isin(
+        cells.classes, [name for name in np.unique(cells.classes) if standard_class(name) == meaning]
+    )
+
+
+def _density(name: str, count: int, area_mm2: float | None) -> Measure:
+    return Measure(name, count / area_mm2 if area_mm2 else None, "per mm²")

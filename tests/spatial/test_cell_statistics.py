@@ -1,0 +1,95 @@
+import csv
+
+import numpy as np
+import pytest
+import shapely
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from napari_cfm.annotations.cells import Cells
+from napari_cfm.base.errors import CfmError
+from napari_cfm.slides.slide import Slide
+from napari_cfm.spatial import cell_statistics as module
+from napari_cfm.spatial.cell_statistics import cell_statistics, write_statistics
+
+
+def pink(shape=(400, 600), mpp=0.5, glass_from=None):
+    pixels = np.full((*shape, 3), (220, 150, 190), np.uint8)
+    if glass_from:
+        pixels[:, glass_from:] = 245
+    return Slide.from_array(pixels, mpp)
+
+
+def values(statistics):
+    return {name: value for name, value, _ in statistics.measures()}
+
+
+def random_cells(seed, count=150, shape=(400, 600)):
+    random = np.random.default_rng(seed)
+    classes = random.choice(["cancer", "lymphocyte", "stroma"], count)
+    return Cells(random.uniform(0, np.subtract(shape, 1), (count, 2)), classes)
+
+
+NEST = Cells([(100, 100), (100, 140), (140, 100), (140, 140)], "Tumour") + Cells(
+    [(120, 120), (100, 200), (140, 260), (300, 50)], ["lymphocyte"] * 3 + ["stroma"]
+)
+
+
+def test_figures_of_a_nest_worked_out_by_hand():
+    found = values(cell_statistics(NEST, pink(glass_from=300)))
+    assert found["Tissue area"] == pytest.approx(0.2 * 0.15)
+    assert found["Density: lymphocyte"] == pytest.approx(3 / 0.03)
+    assert found["Tumour cell share"] == 50
+    assert (found["Lymphocytes in tumour"], found["Lymphocytes in stroma"]) == (1, 2)
+    assert found["Lymphocyte density in stroma"] == pytest.approx(2 / (0.03 - found["Tumour area"]))
+    assert found["Lymphocyte to cancer: median"] == 30
+    assert found["Lymphocytes within 20 µm of cancer"] == pytest.approx(100 / 3)
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 999), st.sampled_from([0.25, 0.5, 0.93]))
+def test_the_tumour_is_the_one_that_exact_geometry_gives(seed, mpp):
+    cells = random_cells(seed)
+    statistics = cell_statistics(cells, pink(mpp=mpp))
+    nuclei = shapely.multipoints((cells.of("cancer") + 0.5) * mpp)
+    tumour = nuclei.buffer(20, quad_segs=32).buffer(-12)
+    on_image = tumour.intersection(shapely.box(0, 0, 400 * mpp, 600 * mpp))
+    assert statistics.tumour_mm2 * 1e6 == pytest.approx(
+        on_image.area, abs=0.5 * on_image.length
+    )  # half a pixel
+    points = shapely.points((cells.positions + 0.5) * mpp)
+    is_clear = shapely.distance(tumour.boundary, points) > 3
+    assert (statistics.in_tumour == shapely.contains(tumour, points))[is_clear].mean() > 0.98
+    pairs = np.linalg.norm(cells.of("lymphocyte")[:, None] - cells.of("cancer"), axis=2)
+    assert statistics.distances_um == pytest.approx(pairs.min(axis=1) * mpp)
+
+
+def test_blocks_leave_no_seams(monkeypatch):
+    triangle = [np.array([(10.0, 10), (390, 40), (200, 590)])]
+    whole = cell_statistics(random_cells(1), pink(), triangle)
+    monkeypatch.setattr(module, "_BLOCK_UM", 37)
+    assert values(cell_statistics(random_cells(1), pink(), triangle)) == values(whole)
+    assert whole.tissue_mm2 == pytest.approx(shapely.Polygon(triangle[0]).area / 4e6, rel=0.005)
+
+
+def test_a_region_counts_its_own_cells_but_sees_the_cancer_beside_it():
+    region = np.array([(50.0, 180), (50, 220), (150, 220), (150, 180)])
+    found = values(cell_statistics(NEST, pink(), [region]))
+    assert (found["All cells"], found["Lymphocyte to cancer: median"]) == (1, 30)
+    with pytest.raises(CfmError, match="covers nothing"):
+        cell_statistics(NEST, pink(), [region + 5000])
+
+
+def test_what_is_not_defined_is_left_blank():
+    unscaled = values(cell_statistics(NEST, pink(mpp=None)))
+    assert unscaled["Count: lymphocyte"] == 3
+    assert unscaled["Density: lymphocyte"] is unscaled["Lymphocyte to cancer: median"] is None
+    empty = values(cell_statistics(Cells(), pink(glass_from=1)))
+    assert empty["All cells"] == 0 and empty["Tumour cell share"] is None
+
+
+def test_the_export_keeps_names_as_text(tmp_path):
+    write_statistics(tmp_path / "s.csv", cell_statistics(NEST, pink()), "=1+1", "whole image", "marked")
+    rows = list(csv.DictReader((tmp_path / "s.csv").read_text(encoding="utf-8-sig").splitlines()))
+    assert rows[0]["image"] == "'=1+1"
+    assert {row["measure"]: row["value"] for row in rows}["Tumour cell share"] == "50.0"
