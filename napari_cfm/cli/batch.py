@@ -42,7 +42,7 @@ class Batch:
         self.paths = expand(images)
 
     def refuse_equal_names(self) -> None:
-        """For commands that name their files after the image: a/x.svs and b/x.png would overwrite each other."""
+        """Where files are named after the image, a/x.svs and b/x.png would overwrite each other."""
         from napari_cfm.slides.open import image_stem
 
         first: dict[str, Path] = {}
@@ -74,7 +74,7 @@ class Batch:
     def spread(
         self, work: Callable[[Slide, Cluster | None, Progress], Result], at_once: int
     ) -> Iterator[tuple[Path, Result]]:
-        """As `results`, for work that hands its own parts to the cluster, for up to `at_once` slides at a time."""
+        """As `results`, for work that hands its own parts to the cluster, `at_once` slides at a time."""
         shares = [0.0] * len(self.paths)
         stopped = threading.Event()
         with connect(self._scheduler) as cluster, progress_bar() as bar:

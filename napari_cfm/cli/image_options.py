@@ -41,7 +41,7 @@ _OPTIONS = {
 
 
 def with_image_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace a command's `image_options: ImageOptions` parameter by --mpp, --modality, --scene and the rest."""
+    """Replace a command's `image_options: ImageOptions` parameter by --mpp, --scene and the rest."""
     signature = inspect.signature(command, eval_str=True)
     keyword = inspect.Parameter.KEYWORD_ONLY
     added = [

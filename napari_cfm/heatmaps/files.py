@@ -132,8 +132,10 @@ def _compressed_tiles(
 def is_heatmap_file(path: Path | str) -> bool:
     """Whether `write_heatmap` wrote it."""
     try:
-        return FORMAT in open_source(Path(path)).layout.description
-    except CfmError:
+        with Path(path).open("rb") as file:
+            is_tiff = file.read(2) in (b"II", b"MM")  # other formats are costly to open, or decoded whole
+        return is_tiff and FORMAT in open_source(Path(path)).layout.description
+    except (CfmError, OSError):
         return False
 
 

@@ -67,10 +67,15 @@ def is_image_folder(path: Path) -> bool:
     return path.is_dir() and (_is_zarr(path) or _first_dicom(path) is not None)
 
 
+def is_image(path: Path) -> bool:
+    """Whether its name, or a folder's content, says that it is an image."""
+    return is_image_folder(path) if path.is_dir() else path.suffix.lower() in IMAGE_SUFFIXES
+
+
 def images_in(folder: Path) -> list[Path]:
     """The images directly in a folder, by name. Hidden files are left out."""
     visible = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
-    return [path for path in visible if path.suffix.lower() in IMAGE_SUFFIXES or is_image_folder(path)]
+    return [path for path in visible if is_image(path)]
 
 
 def open_source(path: Path, options: SlideOptions | None = None) -> Source:

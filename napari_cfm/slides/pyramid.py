@@ -80,9 +80,15 @@ class Pyramid:
         )
 
     def read_quickly(self, index: int, window: Window) -> np.ndarray:
-        """As `read`, but a blocky sketch where that would mean decoding much of a huge slide."""
+        """As `read`, but coarser where that would mean decoding much of a huge slide."""
         if self._pixels_to_decode(index, window, _QUICK_PX) <= _QUICK_PX:
             return self.read(index, window)
+        if index + 1 < len(self.levels) and self.levels[index + 1].reduction > 1:
+            above = Window(
+                *(edge // _STEP for edge in window[:2]), *(-(-edge // _STEP) for edge in window[2:])
+            )
+            enlarged = self.read_quickly(index + 1, above).repeat(_STEP, axis=0).repeat(_STEP, axis=1)
+            return enlarged[window.within(Window(*(edge * _STEP for edge in above)))]
         return self._sketch(index, window)
 
     def is_quick(self) -> bool:

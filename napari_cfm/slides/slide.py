@@ -12,9 +12,10 @@ import numpy as np
 
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
-from napari_cfm.base.progress import Progress, silent
+from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.slides import intensity
 from napari_cfm.slides.arrays import ArraySource, LazyArray, guess_axes
+from napari_cfm.slides.display import display_arrays
 from napari_cfm.slides.options import NO_CHANNEL, Modality, SlideOptions
 from napari_cfm.slides.pixel_size import stated_mpp
 from napari_cfm.slides.pyramid import Pyramid, plan_levels
@@ -36,6 +37,7 @@ class Slide:
         mpp: µm per pixel, or None if it is unknown.
         channels: the names of the file's channels.
         nuclear_channel, cytoplasm_channel: indices into `channels`; None for bright field.
+        pyramid: the levels of what `read` returns.
         notes: what the user should know about how the file was read.
     """
 
@@ -74,7 +76,7 @@ class Slide:
                 f"{name}: has {len(self.channels)} channels, so it is not a colour picture of a stain. "
                 "Choose fluorescence as its stain."
             )
-        self._pyramid = self._make_pyramid()
+        self.pyramid = self._make_pyramid()
 
     @classmethod
     def from_array(
@@ -155,14 +157,14 @@ class Slide:
         """
         window = Window(*map(int, window))
         if window.is_empty:
-            return np.zeros((*window.shape, self._pyramid.channels), np.uint8)
-        levels = self._pyramid.levels
+            return np.zeros((*window.shape, self.pyramid.channels), np.uint8)
+        levels = self.pyramid.levels
         index = max(
             (i for i, each in enumerate(levels) if max(each.downsample) <= downsample * _LEVEL_TOLERANCE),
             default=0,
         )
         step = downsample / levels[index].downsample[0], downsample / levels[index].downsample[1]
-        read_inside = partial(resampled, partial(self._pyramid.read, index), levels[index].shape, step=step)
+        read_inside = partial(resampled, partial(self.pyramid.read, index), levels[index].shape, step=step)
         return np.require(mirrored(read_inside, self.shape_at(downsample), window), requirements="CWO")
 
     def read_rgb(self, window: Window, downsample: float = 1.0) -> np.ndarray:
@@ -181,16 +183,16 @@ class Slide:
 
     def build_overview(self, progress: Progress = silent) -> None:
         """Make the coarse levels that a huge file lacks. Otherwise it returns at once."""
-        self._pyramid.build(progress)
+        self.pyramid.build(progress)
 
     @cached_property
     def display_pyramids(self) -> list[Pyramid]:
         """One of RGB for bright field; for fluorescence, one for each channel, with its stored values."""
         if not self.is_fluorescence:
-            return [self._pyramid]
+            return [self.pyramid]
         return [
             Pyramid(
-                self._pyramid.levels,
+                self.pyramid.levels,
                 partial(self._source.read, channels=[channel]),
                 1,
                 self.layout.dtype,
@@ -198,6 +200,27 @@ class Slide:
             )
             for channel in range(len(self.channels))
         ]
+
+    @cached_property
+    def display_levels(self) -> list[list[Any]]:
+        """For each of `display_pyramids`, what a viewer takes: see `display_arrays`."""
+        return [
+            display_arrays(pyramid, preload=not self.is_fluorescence or index in self.shown_channels)
+            for index, pyramid in enumerate(self.display_pyramids)
+        ]
+
+    @property
+    def shown_channels(self) -> list[int]:
+        """All of a few channels; of many, those that are analysed."""
+        return list(range(len(self.channels))) if len(self.channels) <= 4 else self._analysed
+
+    def build_display(self, progress: Progress = silent) -> None:
+        """As `build_overview`, for `display_levels`, which until then may hold sketches."""
+        pyramids = self.display_pyramids
+        chosen = self.shown_channels if self.is_fluorescence else [0]
+        for done, index in enumerate(chosen):
+            pyramids[index].build(portion(progress, done / len(chosen), (done + 1) / len(chosen)))
+            self.display_levels[index] = display_arrays(pyramids[index])
 
     @property
     def levels(self) -> list[LazyArray]:
@@ -210,7 +233,7 @@ class Slide:
         count = sum(pyramid.channels for pyramid in pyramids)
         return [
             LazyArray((*level.shape, count), pyramids[0].dtype, partial(read, index))
-            for index, level in enumerate(self._pyramid.levels)
+            for index, level in enumerate(self.pyramid.levels)
         ]
 
     def _choose_channels(self, sample: np.ndarray) -> list[int]:

@@ -31,6 +31,8 @@ WIDTH_PX = 380
 SERVICES: list[str] = [  # controllers that must listen from the start
 ]
 STEPS: list[tuple[int, str, str]] = [  # number, title, widget
+    (1, "Open an image", "open_step:OpenStep"),
+    (4, "Heatmaps", "heatmap_step:HeatmapStep"),
 ]
 TABS: list[tuple[str, str]] = [  # title, widget; built when first shown
 ]
