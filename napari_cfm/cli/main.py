@@ -14,6 +14,9 @@ from napari_cfm.base.errors import CfmError
 COMMANDS: list[str] = [
     "view",
     "info",
+    "train",
+    "evaluate",
+    "predict",
     "points",
     "heatmap",
     "cache",

@@ -1,0 +1,82 @@
+"""`napari-cfm train`: a model from marked cells, or from a table of patients' values."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from napari_cfm.base.errors import CfmError
+from napari_cfm.cli.common import AsJson, print_json, progress_bar
+from napari_cfm.cli.image_options import ImageOptions, with_image_options
+from napari_cfm.cli.training_options import Channels, Kernel, Manifest, WithIntensity, cases_of
+
+
+@with_image_options
+def train(
+    manifest: Manifest,
+    out: Annotated[Path, typer.Option(metavar="M.cfm", help="Where to save the model.")],
+    image_options: ImageOptions,
+    target: Annotated[
+        str | None, typer.Option(help="A class of cells (cancer by default), or with --table a feature.")
+    ] = None,
+    method: Annotated[
+        str | None, typer.Option(metavar="paper|fast|cell", help="cell by default; with --table, fast.")
+    ] = None,
+    table: Annotated[Path | None, typer.Option(help="Molecular or clinical values of the patients.")] = None,
+    positive: Annotated[
+        list[str] | None, typer.Option(metavar="VALUE", help="The value that counts as positive; repeatable.")
+    ] = None,
+    negative: Annotated[
+        list[str] | None, typer.Option(metavar="VALUE", help="The negative value; others are then left out.")
+    ] = None,
+    quantile: Annotated[float | None, typer.Option(help="Split high from low here, such as 0.5.")] = None,
+    channels: Channels = None,
+    kernel: Kernel = None,
+    with_intensity: WithIntensity = False,
+    as_json: AsJson = False,
+) -> None:
+    """Train a model on marked cells or, with --table, on patients' values."""
+    from napari_cfm.models.store import save_model
+
+    if out.is_dir():
+        raise CfmError(f"{out}: is a folder. Give --out a file name, such as {out / 'model.cfm'}.")
+    model: Any
+    with progress_bar() as progress:
+        if table is None:
+            from napari_cfm.models.training import train as train_on_cells
+
+            if positive or negative or quantile is not None:
+                raise CfmError("--positive, --negative and --quantile split a table's values. Add --table.")
+            model = train_on_cells(
+                cases_of(manifest, image_options),
+                target or "cancer",
+                method or "cell",
+                channels=channels,
+                kernel=kernel,
+                with_intensity=with_intensity,
+                progress=progress,
+            )
+        else:
+            from napari_cfm.cohort.training import train_from_table
+
+            if target is None:
+                raise CfmError(f"{table}: name one of its features with --target.")
+            if channels or kernel or with_intensity:
+                raise CfmError(
+                    "--channels, --kernel and --with-intensity are not for --table. Leave them out."
+                )
+            model = train_from_table(
+                cases_of(manifest, image_options, need_points=False),
+                table,
+                target,
+                method=method or "fast",
+                positive=positive or (),
+                negative=negative or (),
+                quantile=quantile,
+                progress=progress,
+            )
+    save_model(model, out)
+    if as_json:
+        print_json({"model": str(out), **model.card.model_dump()})
+    else:
+        typer.echo("\n".join([*model.card.summary(), f"Saved as {out}."]))

@@ -1,0 +1,169 @@
+"""Visual words: learning them by k-means, and finding the four nearest to a descriptor."""
+
+import hashlib
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+
+from napari_cfm.base.errors import CfmError
+from napari_cfm.base.geometry import Window
+from napari_cfm.base.progress import Progress, silent
+from napari_cfm.base.threads import parallel_map
+from napari_cfm.features.descriptors import Patch, margin_px, part_weights
+from napari_cfm.features.recipe import FeatureType, Recipe
+from napari_cfm.features.view import View, view_of
+from napari_cfm.slides.slide import Slide
+
+RANKS = 4
+RANK_WEIGHTS = (2.0 ** -np.arange(1, RANKS + 1) / (1 - 2.0**-RANKS)).astype(np.float32)
+"""The paper's rank mapping, 2^-rank, scaled so that one local feature adds 1 to a histogram."""
+
+_SAMPLES_PER_WORD = 50
+_PATCH_PX = 192
+_FEWEST_PATCHES, _MOST_PATCHES = 24, 256
+_ITERATIONS = 15
+
+
+@dataclass(frozen=True, eq=False)
+class Vocabulary:
+    """Words are numbered through all feature types, so that one histogram holds them all.
+
+    Attributes:
+        scalings: per type, what a descriptor is multiplied by before distances are taken.
+        centres: per type, float32 (words, length), in that scaled space.
+    """
+
+    recipe: Recipe
+    scalings: tuple[np.ndarray, ...]
+    centres: tuple[np.ndarray, ...]
+
+    @cached_property
+    def identity(self) -> str:
+        digest = hashlib.sha256(self.recipe.model_dump_json().encode())
+        for array in (*self.scalings, *self.centres):
+            digest.update(array.tobytes())
+        return digest.hexdigest()[:32]
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """Type u has the words from bounds[u] up to bounds[u + 1]."""
+        return np.cumsum([0, *(kind.words for kind in self.recipe.types)])
+
+    @property
+    def size(self) -> int:
+        return int(self.bounds[-1])
+
+    def downsample_for(self, slide: Slide) -> float:
+        return self.recipe.downsample_for(slide)
+
+    def nearest(self, index: int, descriptors: np.ndarray) -> np.ndarray:
+        """uint16 (n, 4): the nearest words of type `index`, the nearest first."""
+        directions, half_squares = self._products[index]
+        return _best_four(descriptors @ directions, half_squares, self.bounds[index])
+
+    @cached_property
+    def _products(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The nearest word w to s * x has the largest x . (s * w) - |w|^2 / 2."""
+        return [
+            (np.ascontiguousarray((centres * scaling).T), (centres**2).sum(axis=1) / 2)
+            for scaling, centres in zip(self.scalings, self.centres, strict=True)
+        ]
+
+
+def learn_vocabulary(slides: Sequence[Slide], recipe: Recipe, progress: Progress = silent) -> Vocabulary:
+    """k-means on local features from patches of tissue. The same slides always give the same words."""
+    if not slides:
+        raise CfmError("There are no images to learn from. Add some.")
+    for slide in slides:
+        recipe.downsample_for(slide)
+    patches = min(max(len(slides), _FEWEST_PATCHES), _MOST_PATCHES)
+    shares = np.diff(np.linspace(0, patches, len(slides) + 1).round().astype(int))
+    points = math.ceil(_SAMPLES_PER_WORD * max(kind.words for kind in recipe.types) / patches)
+
+    def sample(index: int) -> list[list[np.ndarray]]:
+        view, random = view_of(slides[index], recipe), np.random.default_rng(index)
+        windows = view.tissue_windows(_PATCH_PX, shares[index], random)
+        return [_sample_patch(view, window, recipe.types, points, random) for window in windows]
+
+    samples: list[list[np.ndarray]] = []
+    for found in parallel_map(sample, np.flatnonzero(shares).tolist()):
+        samples += found
+        progress(0.3 * min(len(samples) / patches, 1), "Sampling the tissue")
+
+    def cluster(index: int) -> tuple[np.ndarray, np.ndarray]:
+        return _cluster(recipe.types[index], np.concatenate([each[index] for each in samples]))
+
+    learnt = []
+    for result in parallel_map(cluster, range(len(recipe.types))):
+        learnt.append(result)
+        progress(0.3 + 0.7 * len(learnt) / len(recipe.types), "Learning visual words")
+    return Vocabulary(recipe, tuple(each[0] for each in learnt), tuple(each[1] for each in learnt))
+
+
+def _sample_patch(
+    view: View, window: Window, types: Sequence[FeatureType], count: int, random: np.random.Generator
+) -> list[np.ndarray]:
+    margin = margin_px(types)
+    patch = Patch(view.read(window.grown(margin)), random.integers(0, window.shape, (count, 2)) + margin)
+    return [patch.describe(kind) for kind in types]
+
+
+def _cluster(kind: FeatureType, descriptors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from sklearn.cluster import KMeans
+    from sklearn.exceptions import ConvergenceWarning
+    from threadpoolctl import threadpool_limits
+
+    scaling = np.ones(kind.length, np.float32)
+    if len(kind.parts) > 1:
+        scaling = (np.sqrt(part_weights(kind)) / np.maximum(descriptors.std(axis=0), 1e-3)).astype(np.float32)
+    scaled = descriptors * scaling
+    # Blank glass gives one descriptor many times over, which would use up words.
+    _, firsts = np.unique(scaled @ np.linspace(1, 2, kind.length), return_index=True)
+    scaled = scaled[np.sort(firsts)]
+    if len(scaled) <= kind.words:
+        return scaling, np.resize(scaled, (kind.words, kind.length))
+    # Several OpenMP threads add up in any order, and the words would differ from run to run.
+    with threadpool_limits(1, "openmp"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        k_means = KMeans(kind.words, init="random", n_init=1, max_iter=_ITERATIONS, random_state=0)
+        return scaling, k_means.fit(scaled).cluster_centers_.astype(np.float32)
+
+
+@njit(nogil=True, cache=True)
+def _best_four(products: np.ndarray, half_squares: np.ndarray, first_word: int) -> np.ndarray:
+    best = np.empty((len(products), RANKS), np.uint16)
+    count = products.shape[1]
+    keys = np.empty(-(-count // 32) * 32, np.int32)
+    keys[count:] = -(2**31)
+    scores = keys.view(np.float32)
+    lanes = np.empty(32, np.int32)
+    for point in range(len(products)):
+        for word in range(count):
+            scores[word] = products[point, word] - half_squares[word]
+        for word in range(count):  # as integers in the same order, whose maxima vectorise
+            keys[word] ^= (keys[word] >> 31) & 0x7FFFFFFF
+        lanes[:] = -(2**31)
+        for group in range(len(keys) // 32):
+            for lane in range(32):
+                lanes[lane] = max(lanes[lane], keys[np.uint64(group * 32 + lane)])
+        for rank in range(RANKS):
+            top, top_lane = lanes[0], 0
+            for lane in range(32):
+                top = max(top, lanes[lane])
+            for lane in range(31, -1, -1):
+                top_lane = lane if lanes[lane] == top else top_lane
+            found = top_lane
+            for word in range(top_lane, count, 32):
+                found = word if keys[np.uint64(word)] == top else found
+            keys[found] = -(2**31)
+            rest = np.int32(-(2**31))
+            for word in range(top_lane, count, 32):
+                rest = max(rest, keys[np.uint64(word)])
+            lanes[top_lane] = rest
+            best[point, rank] = first_word + found
+    return best

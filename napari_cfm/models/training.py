@@ -1,0 +1,36 @@
+"""Training a model from marked cells."""
+
+from collections.abc import Sequence
+
+from napari_cfm.annotations.cases import Case
+from napari_cfm.base.progress import Progress, portion, silent
+from napari_cfm.models.examples import marked_class, opened
+from napari_cfm.models.model import Model
+from napari_cfm.models.settings import TileOptions, checked_method
+from napari_cfm.models.tile import train_tile_model
+
+
+def train(
+    cases: Sequence[Case],
+    target: str = "cancer",
+    method: str = "cell",
+    *,
+    channels: str | None = None,
+    kernel: str | None = None,
+    with_intensity: bool = False,
+    validate: bool = True,
+    progress: Progress = silent,
+) -> Model:
+    """Train on the marked cells of one or many images.
+
+    Args:
+        target: the class to find. A "cell" model learns all marked classes, with this one first.
+        method: "cell", or one of the paper's tile classifiers, "paper" and "fast".
+        channels, kernel, with_intensity: for tile classifiers, departures from the paper's choice.
+        validate: measure accuracy on held-out patients, for the model's card.
+    """
+    chosen = checked_method(method)
+    cases = opened(cases, portion(progress, 0, 0.02))
+    target = marked_class(cases, target)
+    options = TileOptions(channels, kernel, with_intensity)
+    return train_tile_model(cases, target, chosen, options, portion(progress, 0.02, 1), validate)

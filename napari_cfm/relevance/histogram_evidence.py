@@ -1,0 +1,106 @@
+"""Pixel relevance for the paper's SVMs: tile classifiers and molecular models."""
+
+import numpy as np
+
+from napari_cfm.annotations.tiles import TILE_STRIDE_PX
+from napari_cfm.base.geometry import Window
+from napari_cfm.features.tiles import Tiles, Tiling, sum_over_squares
+from napari_cfm.features.wordmap import WordMap
+from napari_cfm.models import molecular
+from napari_cfm.models.model import KernelModel
+from napari_cfm.relevance.pixels import feature_values, spread_over_discs, word_densities
+from napari_cfm.slides.slide import Slide
+
+
+class TileEvidence:
+    """Each tile is scored and explained alone; a local feature gets the mean over the tiles that hold it."""
+
+    def __init__(self, model: KernelModel, slide: Slide, stride_px: int = TILE_STRIDE_PX) -> None:
+        self._model = model
+        self._tiling = Tiling(WordMap(slide, model.vocabulary), stride_px)
+        self._image = Window.whole(self._tiling.word_map.view.shape)
+        self._radii = [kind.radius_px for kind in model.vocabulary.recipe.types]
+
+    def raw(self, window: Window) -> np.ndarray:
+        """Relevance per pixel. A tile's pixels sum to its score; where tiles overlap, it is their mean."""
+        tiles = self._tiles_near(window)
+        return self._mean_over_tiles(tiles, self._densities(tiles) / tiles.sizes[..., None], window)
+
+    def on_model_scale(self, window: Window) -> np.ndarray:
+        tiles = self._tiles_near(window)
+        density = self._mean_over_tiles(tiles, self._densities(tiles), window)
+        return np.tanh(density * np.float32(self._tiling.word_map.step_px**2 / self._model.evidence_scale))
+
+    def on_paper_scale(self, window: Window) -> np.ndarray:
+        """The paper's hm(p): each tile's map over its own maximum, then the mean over tiles."""
+        tiling = self._tiling
+        tiles = tiling.read(tiling.touching(window))
+        densities = self._densities(tiles)
+        total, count = np.zeros((2, *window.shape), np.float32)
+        for row, column in np.ndindex(tiles.window.shape):
+            top, left = tiles.window.top + row, tiles.window.left + column
+            covered = tiling.pixels(Window(top, left, top + 1, left + 1))
+            points, covered = tiling.word_map.points_in(covered), covered.overlap(self._image)
+            first_table = (np.zeros(length, np.int64) for length in points.shape)
+            words = np.ascontiguousarray(tiles.words[points.within(tiles.points)])
+            values = feature_values(words, densities[None, None, row, column], *first_table)
+            own = spread_over_discs(values, *tiling.word_map.pixels_of(points), self._radii, covered, covered)
+            shared = covered.overlap(window)
+            total[shared.within(window)] += own[shared.within(covered)] / max(np.abs(own).max(), 1e-30)
+            count[shared.within(window)] += 1
+        return total / count
+
+    def _tiles_near(self, window: Window) -> Tiles:
+        return self._tiling.read(self._tiling.touching(window.grown(max(self._radii))))
+
+    def _densities(self, tiles: Tiles) -> np.ndarray:
+        """(rows, columns, words), as in `word_densities`."""
+        histograms = tiles.histograms.reshape(-1, self._model.vocabulary.size)
+        relevance = self._model.machine.word_relevance(histograms)
+        return word_densities(relevance, histograms, self._model.vocabulary.bounds).reshape(
+            tiles.histograms.shape
+        )
+
+    def _mean_over_tiles(self, tiles: Tiles, tables: np.ndarray, window: Window) -> np.ndarray:
+        sums = feature_values(tiles.words, sum_over_squares(tables), tiles.square_rows, tiles.square_columns)
+        counts = sum_over_squares(np.ones(tiles.window.shape, np.float32))
+        return self._to_pixels(
+            sums / counts[np.ix_(tiles.square_rows, tiles.square_columns)], tiles.points, window
+        )
+
+    def _to_pixels(self, values: np.ndarray, points: Window, window: Window) -> np.ndarray:
+        rows, columns = self._tiling.word_map.pixels_of(points)
+        return spread_over_discs(values, rows, columns, self._radii, window, self._image)
+
+
+class MolecularEvidence(TileEvidence):
+    """The whole image has one score, so all its tiles share one relevance for each word."""
+
+    def __init__(self, model: KernelModel, slide: Slide, counts: np.ndarray) -> None:
+        super().__init__(model, slide, molecular.STRIDE_PX)
+        histogram = molecular.normalised(counts, model.vocabulary)[None]
+        self._table = word_densities(
+            model.machine.word_relevance(histogram), histogram, model.vocabulary.bounds
+        )
+        self._tile_count = counts.sum() / len(self._radii)
+
+    def raw(self, window: Window) -> np.ndarray:
+        """Relevance per pixel. The image's pixels sum to its score."""
+        tiles = self._tiles_near(window)
+        weights = sum_over_squares(1 / (tiles.sizes * self._tile_count)).astype(np.float32)
+        values = self._values(tiles.words) * weights[np.ix_(tiles.square_rows, tiles.square_columns)]
+        return self._to_pixels(values, tiles.points, window)
+
+    def on_model_scale(self, window: Window) -> np.ndarray:
+        word_map = self._tiling.word_map
+        points = word_map.points_in(window.grown(max(self._radii)))
+        density = self._to_pixels(self._values(word_map.read(points)), points, window)
+        return np.tanh(density * np.float32(word_map.step_px**2 / self._model.evidence_scale))
+
+    def _densities(self, tiles: Tiles) -> np.ndarray:
+        return np.broadcast_to(self._table, tiles.histograms.shape).copy()
+
+    def _values(self, words: np.ndarray) -> np.ndarray:
+        return feature_values(
+            words, self._table[None], *(np.zeros(length, np.int64) for length in words.shape[:2])
+        )
