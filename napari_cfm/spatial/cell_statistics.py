@@ -21,7 +21,7 @@ from napari_cfm.slides.tissue import tissue_mask
 
 TUMOUR_REACH_UM = 20
 TUMOUR_RIM_UM = 8
-"""Tumour is the cancer nuclei grown by the reach and shrunk again to the rim, which closes the gaps in a nest."""
+"""Tumour is the cancer nuclei grown by the reach and shrunk to the rim, which closes the gaps in a nest."""
 NEAR_UM = (20, 50)
 
 _ASSUMED_MPP = 0.5

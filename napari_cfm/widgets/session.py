@@ -153,6 +153,10 @@ class Session:
             layers.selection.active = layer if select else active
         return layer
 
+    def is_placed(self, layer: Layer) -> bool:
+        """Whether it is one of ours, shown by `add_layer`."""
+        return layer in self._placed
+
     def placement(self, downsample: float = 1.0, origin: tuple[float, float] = (0, 0)) -> dict[str, Any]:
         """The `scale`, `translate`, `affine` and `units` that `add_layer` gives a layer."""
         matrix = self.image_to_world()
