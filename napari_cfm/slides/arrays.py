@@ -34,7 +34,7 @@ class ArraySource(Source):
         self._samples, count = sizes.get("S", 1), sizes.get("S", 1) * sizes.get("C", 1)
         if is_rgb is None:
             is_rgb = self._samples in (3, 4)
-        is_rgb = is_rgb and self._samples == count and count >= 3
+        is_rgb = is_rgb and self._samples in (1, count) and count >= 3
         has_alpha = layout.pop("has_alpha", is_rgb and count == 4)
         if self._samples > 1 and len(channels) * self._samples == count and count > self._samples:
             channels = [f"{channel} {sample + 1}" for channel in channels for sample in range(self._samples)]
@@ -63,6 +63,18 @@ class ArraySource(Source):
         if list(channels) == list(range(self._samples)):
             return pieces[0]
         return np.stack([pieces[c // self._samples][..., c % self._samples] for c in channels], axis=-1)
+
+
+class Stacked:
+    """Arrays of one shape along a new first axis, for `ArraySource`, without copying them."""
+
+    def __init__(self, arrays: Sequence[Any]) -> None:
+        self._arrays = arrays
+        self.shape = (len(arrays), *arrays[0].shape)
+        self.dtype = np.result_type(*(each.dtype for each in arrays))
+
+    def __getitem__(self, index: tuple[Any, ...]) -> Any:
+        return self._arrays[index[0]][index[1:]]
 
 
 class LazyArray:

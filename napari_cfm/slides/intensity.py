@@ -131,12 +131,16 @@ def guess_modality(layout: Layout, sample: np.ndarray) -> Modality:
         lit = shares[brightest > 0.01]  # pure black may be padding
         is_pale = not len(lit) or np.mean(lit.min(axis=1) > 0.15) > 0.4
         return "he" if is_pale or np.mean(brightest < 0.2) < 0.05 else "fluorescence"
-    if any(re.search(_NUCLEAR, name.lower()) for name in layout.channels):
+    if any(map(is_nuclear_name, layout.channels)):
         return "fluorescence"
     dark, middle, bright = np.quantile(shares.mean(axis=1), [0.005, 0.5, 0.995])
     if middle > 0.35 and middle - dark >= 0.6 * (bright - middle):
         return "he" if count == 3 else "h"
     return "fluorescence"
+
+
+def is_nuclear_name(channel: str) -> bool:
+    return re.search(_NUCLEAR, channel.lower()) is not None
 
 
 def guess_channels(layout: Layout, sample: np.ndarray, nuclear: int | None) -> tuple[int, int | None]:
@@ -145,7 +149,7 @@ def guess_channels(layout: Layout, sample: np.ndarray, nuclear: int | None) -> t
     spread = sample[:: len(sample) // 20_000 + 1].std(axis=0, dtype=np.float64)
     used = [index for index in range(len(names)) if spread[index] > 0.1 * spread.max() * layout.is_rgb]
     if nuclear is None:
-        named = [index for index, name in enumerate(names) if re.search(_NUCLEAR, name)]
+        named = [index for index, name in enumerate(names) if is_nuclear_name(name)]
         nuclear = (named or (used[::-1] if layout.is_rgb else used) or [0])[0]
     others = [index for index in used if index != nuclear]
     named = [index for index in others if re.search(_CYTOPLASM, names[index])]

@@ -240,6 +240,9 @@ class Slide:
         nuclear, cytoplasm = self.options.nuclear_channel, self.options.cytoplasm_channel
         given = None if nuclear is None else self._channel_index(nuclear)
         self.nuclear_channel, self.cytoplasm_channel = intensity.guess_channels(self.layout, sample, given)
+        name = self.channels[self.nuclear_channel]
+        if nuclear is None and len(self.channels) > 1 and not intensity.is_nuclear_name(name):
+            self.notes.append(f"{name} is taken for the nuclear channel; choose another if that is wrong.")
         if cytoplasm is not None:
             is_none = str(cytoplasm).lower() == NO_CHANNEL
             self.cytoplasm_channel = None if is_none else self._channel_index(cytoplasm)

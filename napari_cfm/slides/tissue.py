@@ -10,6 +10,8 @@ from napari_cfm.slides.slide import Slide
 
 _MASK_SIDE_PX = 2048
 _MIN_STAIN = 12  # grey levels by which the most absorbed colour is darker than glass
+_MIN_TINT = 7  # grey levels between colours, beyond those of glass: faint haematoxylin
+_NOISE_UM = 4  # smaller than any nucleus
 _MIN_SIGNAL = 16  # grey levels above the background of fluorescence
 _SPECK_UM2 = 2500  # dust: less than about 25 cells
 _GAP_UM = 30  # between the nuclei of one tissue
@@ -25,7 +27,7 @@ def tissue_mask(
     downsample = float(2 ** max(math.ceil(math.log2(max(slide.shape) / _MASK_SIDE_PX)), 0))
     pixels = slide.read(Window.whole(slide.shape_at(downsample)), downsample)
     pixel_um = (slide.mpp or 0.5) * downsample
-    stained = _fluorescent(pixels) if slide.is_fluorescence else _absorbing(pixels)
+    stained = _fluorescent(pixels, pixel_um) if slide.is_fluorescence else _absorbing(pixels)
     side = 2 * min(round(_GAP_UM / pixel_um / (1 if slide.is_fluorescence else 4)), 30) + 1
     mask = cv2.morphologyEx(stained.astype(np.uint8), cv2.MORPH_CLOSE, np.ones((side, side), np.uint8))
     if keep_specks:
@@ -56,19 +58,26 @@ def covering(window: Window, scale: float) -> Window:
 def _absorbing(pixels: np.ndarray) -> np.ndarray:
     red, green, blue = pixels[..., 0], pixels[..., 1], pixels[..., 2]
     darkest, brightest = np.minimum(np.minimum(red, green), blue), np.maximum(np.maximum(red, green), blue)
-    return (darkest < _glass_level(darkest, brightest) - _MIN_STAIN) & (brightest > 20)  # black is padding
+    tint = brightest - darkest
+    glass, glass_tint = _glass(darkest, tint)
+    is_stained = (darkest < glass - _MIN_STAIN) | (tint > glass_tint + _MIN_TINT)
+    return is_stained & (brightest > 20)  # black is padding
 
 
-def _glass_level(darkest: np.ndarray, brightest: np.ndarray) -> int:
-    """The commonest brightness of pale, grey pixels. Pure white does not count: it may be unscanned."""
-    is_pale = (darkest > 170) & (brightest - darkest < 16)
+def _glass(darkest: np.ndarray, tint: np.ndarray) -> tuple[int, int]:
+    """The commonest brightness of pale, grey pixels, and their tint. Pure white may be unscanned."""
+    is_pale = (darkest > 170) & (tint < 16)
     counts = np.bincount(darkest[is_pale], minlength=256)[:253]
     peaks = np.convolve(counts, np.ones(5), mode="same")
     level = int(peaks.argmax())
-    is_distinct = peaks[level] > 0.02 * darkest.size and peaks[level] > 0.4 * counts.sum()
-    return level if is_distinct else 245
+    if peaks[level] > 0.02 * darkest.size and peaks[level] > 0.4 * counts.sum():
+        return level, int(np.median(tint[is_pale & (darkest >= level - 2) & (darkest <= level + 2)]))
+    return 245, 0
 
 
-def _fluorescent(pixels: np.ndarray) -> np.ndarray:
-    signal = np.maximum(pixels[..., 0], pixels[..., 1])
+def _fluorescent(pixels: np.ndarray, pixel_um: float) -> np.ndarray:
+    import cv2
+
+    side = min(round(_NOISE_UM / pixel_um), 15) | 1
+    signal = cv2.blur(np.maximum(pixels[..., 0], pixels[..., 1]), (side, side))
     return signal > min(float(np.quantile(signal[::4, ::4], 0.05)), 2 * _MIN_SIGNAL) + _MIN_SIGNAL

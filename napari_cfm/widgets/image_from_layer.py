@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
-from napari_cfm.slides.arrays import guess_axes
+from napari_cfm.slides.arrays import Stacked, guess_axes
 from napari_cfm.slides.open import open_slide
 from napari_cfm.slides.pixel_size import PLAUSIBLE_MPP, in_microns
 from napari_cfm.slides.slide import Slide
@@ -56,7 +56,7 @@ class LayerImage(NamedTuple):
             slide = Slide.from_array(levels, self.mpp, self.name, axes=self.axes)
             return self._file_of(slide) or slide
         stacks = [
-            np.stack(level) if all(type(each) is np.ndarray for each in level) else _LazyStack(level)
+            np.stack(level) if all(type(each) is np.ndarray for each in level) else Stacked(level)
             for level in zip(*self.channels.values(), strict=True)
         ]
         return Slide.from_array(stacks, self.mpp, self.name, channels=list(self.channels), axes=self.axes)
@@ -72,16 +72,6 @@ class LayerImage(NamedTuple):
             if file.shape == slide.shape and np.array_equal(file.read(middle), slide.read(middle)):
                 return file if file.mpp or not self.mpp else file.with_options(mpp=self.mpp)
         return None
-
-
-class _LazyStack:
-    def __init__(self, arrays: Sequence[Any]) -> None:
-        self._arrays = arrays
-        self.shape = (len(arrays), *arrays[0].shape)
-        self.dtype = np.result_type(*(each.dtype for each in arrays))
-
-    def __getitem__(self, index: tuple[Any, ...]) -> Any:
-        return self._arrays[index[0]][index[1:]]
 
 
 def _outer_axes(count: int) -> str:

@@ -1,0 +1,90 @@
+"""Nikon ND2."""
+
+import threading
+import weakref
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import nd2
+import numpy as np
+
+from napari_cfm.base.geometry import Window
+from napari_cfm.slides.options import SlideOptions
+from napari_cfm.slides.pieces import RecentPieces
+from napari_cfm.slides.source import (
+    RGB,
+    Layout,
+    Source,
+    channel_names,
+    check_piece,
+    choose_scene,
+    damaged,
+    no_picture,
+    working_dtype,
+)
+
+
+def open_source(path: Path, options: SlideOptions) -> Source:
+    file = nd2.ND2File(path)
+    try:
+        source = Nd2Source(path.name, file, options)
+    except BaseException:
+        file.close()
+        raise
+    weakref.finalize(source, file.close)
+    return source
+
+
+class Nd2Source(Source):
+    """A frame holds all channels of one position, time and plane. Uncompressed ones are mapped, not read."""
+
+    def __init__(self, name: str, file: Any, options: SlideOptions) -> None:
+        self._file, self._lock, self._recent = file, threading.Lock(), RecentPieces()
+        sizes = file.sizes
+        if "Y" not in sizes or "X" not in sizes:
+            raise no_picture(name, "it is a line scan")
+        shape, samples = (sizes["Y"], sizes["X"]), sizes.get("C", 1) * sizes.get("S", 1)
+        if file.attributes.compressionType:
+            check_piece(name, shape, samples * file.dtype.itemsize)
+        count = sizes.get("P", 1)
+        scene = choose_scene(name, options, [1] * count)
+        self._frames: dict[int, int] = {}
+        for frame, at in enumerate(file.loop_indices):
+            if (at.get("P", 0), at.get("T", 0)) == (scene, options.time):
+                self._frames.setdefault(at.get("Z", 0), frame)
+        channels = file.metadata.channels or []
+        is_rgb = file.is_rgb and samples == 3
+        is_calibrated = not channels or all(channels[0].volume.axesCalibrated[:2])
+        voxel = file.voxel_size()
+        positions = [loop.parameters.points for loop in file.experiment if loop.type == "XYPosLoop"]
+        names = [point.name or "" for points in positions for point in points]
+        layout = Layout(
+            format="Nikon ND2",
+            level_shapes=[shape],
+            dtype=working_dtype(file.dtype),
+            channels=RGB if is_rgb else channel_names([each.channel.name for each in channels], samples),
+            is_rgb=is_rgb,
+            mpp_yx=(voxel.y, voxel.x) if is_calibrated else (None, None),
+            scenes=tuple(names) if len(names) == count else ("",) * count,
+            scene=scene,
+            time_count=sizes.get("T", 1),
+            plane_count=sizes.get("Z", 1),
+            is_fluorescence=not is_rgb
+            and any("fluorescence" in each.microscope.modalityFlags for each in channels),
+        )
+        super().__init__(name, layout, options)
+
+    def read_plane(self, level: int, plane: int, window: Window, channels: Sequence[int]) -> np.ndarray:
+        frame = self._recent.get(plane, lambda: self._frame(plane))
+        return frame[window.slices][..., list(channels)]  # a copy, which outlives the mapped file
+
+    def _frame(self, plane: int) -> np.ndarray:
+        if plane not in self._frames:
+            raise damaged(self.name, "a plane is missing")
+        with self._lock:
+            frame = self._file.read_frame(self._frames[plane])
+        sizes, shape = self._file.sizes, self.layout.level_shapes[0]
+        frame = frame.reshape(sizes.get("C", 1), *shape, sizes.get("S", 1))
+        frame = frame.transpose(1, 2, 0, 3).reshape(*shape, -1)
+        return frame[..., ::-1] if self.layout.is_rgb else frame  # colour is stored blue first
