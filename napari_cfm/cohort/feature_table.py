@@ -100,7 +100,7 @@ class FeatureTable:
         return matching
 
     def by_patient(self, matching: Matching) -> "FeatureTable":
-        """One sample a patient. Repeated measurements are averaged; classes that disagree are missing."""
+        """One sample a patient. Repeats are averaged; classes that disagree are missing."""
         values = self.values[:, [used[0] for used in matching.columns.values()]]
         repeated = [(at, used) for at, used in enumerate(matching.columns.values()) if len(used) > 1]
         if repeated:

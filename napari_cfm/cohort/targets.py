@@ -56,6 +56,10 @@ class Rule:
             raise CfmError(f"A quantile of {self.quantile:g} is not possible. Give one between 0 and 1.")
 
 
+def as_values(given: str | Sequence[str] | None) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(given or ())
+
+
 class Splits(NamedTuple):
     """The ways to divide the patients `present` that are tried for one feature."""
 
@@ -75,7 +79,7 @@ def splits_of(feature: Feature, rule: Rule) -> Splits:
         raise Unusable("it has no values for these patients")
     if values.min() == values.max() and not rule.positive:
         raise Unusable("it has the same value for all these patients")
-    if feature.classes or rule.positive or (rule.quantile is None and _may_be_grade(feature.name)):
+    if feature.classes or rule.positive or (rule.quantile is None and may_be_grade(feature.name)):
         codes, counts = np.unique(values, return_counts=True)
         names = {
             code: feature.classes[int(code)] if feature.classes else f"{code:g}" for code in codes.tolist()
@@ -149,14 +153,14 @@ def _codes_named(names: dict[float, str], wanted: Sequence[str]) -> list[float]:
     return list(dict.fromkeys(codes))
 
 
-def _may_be_grade(name: str) -> bool:
+def may_be_grade(name: str) -> bool:
     return bool(re.search(r"grad(e|ing)", name, re.IGNORECASE))
 
 
 def _known_sides(feature_name: str, names: dict[float, str]) -> Sides | None:
     """Grade 3 against 1 and 2, and pairs such as positive and negative, without the equivocal."""
     folded = {code: name.casefold() for code, name in names.items()}
-    if _may_be_grade(feature_name):
+    if may_be_grade(feature_name):
         found = {code: _GRADE.fullmatch(name) for code, name in folded.items() if name not in ("gx", "x")}
         grades = {code: _ROMAN.get(match[1]) or int(match[1]) for code, match in found.items() if match}
         if len(grades) == len(found) and min(grades.values(), default=3) < 3 <= max(grades.values()):

@@ -1,0 +1,214 @@
+"""One histogram of visual words for each patient, and the join of those patients to a table."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import version
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_cfm.annotations.cases import Case
+from napari_cfm.base.cache import load_arrays, store_arrays
+from napari_cfm.base.cluster import Cluster
+from napari_cfm.base.errors import CfmError
+from napari_cfm.base.progress import Progress, portion, silent
+from napari_cfm.base.threads import parallel_map
+from napari_cfm.cohort import columns
+from napari_cfm.cohort.confounding import site_codes
+from napari_cfm.cohort.engines import check_patient_count
+from napari_cfm.cohort.feature_table import FeatureTable
+from napari_cfm.cohort.patients import Matching, group_by_patient, parse_barcode
+from napari_cfm.features.recipe import shared_modality
+from napari_cfm.features.vocabulary import Vocabulary
+from napari_cfm.models.card import Method
+from napari_cfm.models.model import StoredArrays, vocabulary_arrays, vocabulary_from_arrays
+from napari_cfm.models.molecular import learn_molecular_vocabulary, normalised, word_counts
+from napari_cfm.models.settings import checked_method, molecular_recipe
+from napari_cfm.models.svm import TrainingKernel
+from napari_cfm.slides.reference import SlideReference
+from napari_cfm.slides.slide import Slide
+
+_VOCABULARY_IMAGES = 128  # all are open at once, and some systems allow 256 open files
+_SITE_COLUMNS = ("site", "hospital", "batch", "centre", "center", "institution")
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    patients: list[str]
+    images: list[list[str]]
+    """The names of each patient's images, which make one sample."""
+    sites: list[str]
+    """Blank where unknown."""
+    histograms: np.ndarray
+    vocabulary: Vocabulary
+    method: Method
+
+    @cached_property
+    def kernel(self) -> np.ndarray:
+        """The intersection kernel, with unit variance in Hilbert space."""
+        return TrainingKernel(self.histograms, self.vocabulary.bounds, "intersection").matrix
+
+    @property
+    def site_codes(self) -> np.ndarray:
+        return site_codes(self.sites)
+
+
+class Study(NamedTuple):
+    cohort: Cohort
+    table: FeatureTable
+    """With the cohort's patients as its samples."""
+    matching: Matching
+    notes: list[str]
+
+
+def join(
+    cases: Sequence[Case],
+    table: FeatureTable,
+    method: str = "fast",
+    *,
+    site_column: str | None = None,
+    cluster: Cluster | None = None,
+    progress: Progress = silent,
+) -> Study:
+    """Describe the images of the table's patients. An image that cannot be read is left out and named.
+
+    The words are learnt from all images and no labels, so other tables of the cohort find them cached.
+    """
+    chosen: Method = "paper" if checked_method(method) == "paper" else "fast"
+    groups = group_by_patient(cases)
+    matching = table.match(list(groups))
+    check_patient_count(len(matching.columns))
+    site_row = table.row_of(site_column) if site_column else None
+    normal = [case for case in cases if case.has_patient and _is_normal(case)]
+    failures = {case: f"{case.name} is normal tissue." for case in normal}
+    everybody = [case for group in groups.values() for case in group if case not in failures]
+    vocabulary = _vocabulary(everybody, chosen, portion(progress, 0, 0.15))
+    wanted = [case for patient in matching.patients for case in groups[patient] if case not in failures]
+    counts = {}
+    for case, result in _count_all(wanted, vocabulary, cluster, portion(progress, 0.15, 1)):
+        if isinstance(result, str):
+            failures[case] = result
+        else:
+            counts[case] = result
+    if not counts:
+        raise CfmError(next(iter(failures.values())))
+    used = {patient: [case for case in groups[patient] if case in counts] for patient in matching.patients}
+    matching = matching.without({patient: "no usable image" for patient, own in used.items() if not own})
+    used = {patient: used[patient] for patient in matching.patients}
+    joined = table.by_patient(matching)
+    cohort = Cohort(
+        matching.patients,
+        [[case.name for case in own] for own in used.values()],
+        _sites(list(used.values()), joined, site_row),
+        normalised(np.array([sum(counts[case] for case in own) for own in used.values()]), vocabulary),
+        vocabulary,
+        chosen,
+    )
+    notes = [table.summary(), matching.summary()]
+    notes += [f"Image left out: {reason}" for reason in sorted(failures.values())]
+    if nameless := sum(not own[0].has_patient and not parse_barcode(name) for name, own in used.items()):
+        notes.append(
+            f"Images without a patient id count as a patient each: {nameless:,}. If some are of the same "
+            "patient, the accuracy is too high."
+        )
+    return Study(cohort, joined, matching, notes)
+
+
+def _is_normal(case: Case) -> bool:
+    barcode = parse_barcode(case.patient)
+    return bool(barcode and barcode.is_normal)
+
+
+def _sites(groups: list[list[Case]], table: FeatureTable, row: int | None) -> list[str]:
+    """From the column that the user named; else from the images' list; else from a column such as `batch`."""
+    if row is None:
+        listed = [next((case.site for case in own if case.site), "") for own in groups]
+        row = None if any(listed) else columns.find(table.names, _SITE_COLUMNS)
+        if row is None:
+            return listed
+    _, values, classes = table.feature(row)
+    return ["" if np.isnan(value) else classes[int(value)] if classes else f"{value:g}" for value in values]
+
+
+def _vocabulary(cases: list[Case], method: Method, progress: Progress) -> Vocabulary:
+    slides: list[Slide] = []
+    errors = []
+    spread = np.linspace(0, len(cases) - 1, min(len(cases), _VOCABULARY_IMAGES)).round().astype(int)
+    for done, index in enumerate(spread):
+        progress(0.2 * done / len(spread), "Opening the images")
+        try:
+            slides.append(cases[index].open())
+        except CfmError as error:
+            errors.append(error)
+    recipe = molecular_recipe(method, shared_modality(slides) if slides else "he")
+    usable = []
+    for slide in slides:
+        try:
+            usable.append((slide, f"{slide.content_id} {recipe.downsample_for(slide)!r}"))
+        except CfmError as error:
+            errors.append(error)
+    if not usable:
+        raise errors[0] if errors else CfmError("There are no images of tumour tissue. Add some.")
+    key = ("cohort words", version("napari-cfm"), recipe.model_dump_json(), *(name for _, name in usable))
+    if (stored := load_arrays(key)) is not None:
+        return vocabulary_from_arrays(recipe, StoredArrays(stored))
+    vocabulary = learn_molecular_vocabulary([slide for slide, _ in usable], method, portion(progress, 0.2, 1))
+    store_arrays(key, vocabulary_arrays(vocabulary), is_result=True)
+    return vocabulary
+
+
+def cached_counts(slide: Slide, vocabulary: Vocabulary, progress: Progress = silent) -> np.ndarray:
+    """`word_counts`, kept for longer than the word maps that they come from."""
+    key = (
+        "word counts",
+        version("napari-cfm"),
+        slide.content_id,
+        vocabulary.identity,
+        repr(vocabulary.downsample_for(slide)),
+    )
+    if (stored := load_arrays(key)) is not None:
+        return stored["counts"]
+    counts = word_counts(slide, vocabulary, progress)
+    store_arrays(key, {"counts": counts}, is_result=True)
+    return counts
+
+
+def _count_on_worker(task: tuple[int, SlideReference], vocabulary: Vocabulary) -> np.ndarray | str:
+    try:
+        return cached_counts(task[1].open(), vocabulary)
+    except CfmError as error:
+        return str(error)
+
+
+def _count_all(
+    cases: list[Case], vocabulary: Vocabulary, cluster: Cluster | None, progress: Progress
+) -> Iterator[tuple[Case, np.ndarray | str]]:
+    """Each image's counts, or what is wrong with it."""
+    finished = 0
+
+    def report(*_: object) -> None:
+        progress(finished / len(cases), f"Describing the images: {finished:,} of {len(cases):,}")
+
+    def count(case: Case) -> tuple[Case, np.ndarray | str]:
+        try:
+            return case, cached_counts(case.open(), vocabulary, report)
+        except CfmError as error:
+            return case, str(error)
+
+    results: Iterator[tuple[Case, np.ndarray | str]]
+    if cluster is None:
+        results = parallel_map(count, cases)
+    else:
+        tasks = []
+        for index, case in enumerate(cases):
+            try:
+                tasks.append((index, SlideReference.to(case.open())))
+            except CfmError as error:
+                yield case, str(error)
+        answers = cluster.map(_count_on_worker, tasks, vocabulary, waiting=report)
+        results = ((cases[task[0]], answer) for task, answer in answers)
+    for result in results:
+        finished += 1
+        report()
+        yield result
