@@ -22,6 +22,7 @@ from napari_cfm.annotations.state import (
 from napari_cfm.annotations.storage import PROJECT_FILE, Storage, is_project
 from napari_cfm.base.errors import CfmError
 
+CLICKED = "clicked"
 _OWN_FOLDERS = ("models", "files", "images")
 
 
@@ -52,20 +53,23 @@ class Document:
         self.author = user_data.author_name()
         self.view = storage.read_view()
         """Where the user is: anything JSON can hold. `save_view` stores it."""
-        self._current: int | None = None
+        self.is_practice = False
+        """A demo's: it is kept only if the user marks cells in it."""
+        self._is_new = False
         self._current = self._present(self.view.get("image"))
 
     @classmethod
     def create(cls, folder: Path | str | None = None) -> Self:
         """A new project in an empty or new folder; without one, among the user's automatic projects."""
         state = State()
-        return cls(_new_storage(Path(folder or user_data.new_automatic_folder()), state), state, None)
+        project = cls(_new_storage(Path(folder or user_data.new_automatic_folder()), state), state, None)
+        project._is_new = True
+        return project
 
     @classmethod
     def open(cls, folder: Path | str, *, read_only: bool = False) -> Self:
         """Open a project by its folder or its project.json. While another window has it, it is read-only."""
-        folder = Path(folder).resolve()
-        folder = folder.parent if folder.name == PROJECT_FILE else folder
+        folder = project_folder(folder)
         if not is_project(folder):
             raise CfmError(f"{folder}: this is not a project. Choose a folder that holds {PROJECT_FILE}.")
         storage = Storage(folder)
@@ -129,7 +133,7 @@ class Document:
     def set_current(self, image: int | None) -> None:
         if image != self._current:
             self._current = None if image is None else self._id(image)
-            if not self.read_only:
+            if not self.read_only and self._storage.is_quick_to_checkpoint:
                 self._storage.checkpoint(self._state)
             self.save_view()
             self.current_changed.emit()
@@ -245,14 +249,16 @@ class Document:
         self.edited.emit()
 
     @property
-    def holds_work(self) -> bool:
-        """Whether it has anything that opening an image would not give again."""
-        state = self._state
-        return (
-            len(self.images) > 1
-            or any(len(each) for each in (*state.marks.values(), *state.regions.values()))
-            or any(image.complete or image.data or image.links for image in self.images)
-            or state.classes != State().classes
+    def is_blank(self) -> bool:
+        """Whether it was made automatically just now, and images have only been looked at in it."""
+        if not (self._is_new and self.is_automatic):
+            return False
+        if self.is_practice:
+            return CLICKED not in self._state.texts
+        return not (
+            self._undo
+            or self._redo
+            or any(image.data or image.links or "mpp" in image.options for image in self.images)
             or any(path.is_file() for name in ("models", "files") for path in (self.folder / name).rglob("*"))
         )
 
@@ -268,8 +274,14 @@ class Document:
                 user_data.remember_project(self.folder)
         self._storage.release()
         self.read_only = "it was closed"
-        if self.is_automatic and not self.holds_work and not self.notices:
+        if self.is_blank:
             shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def project_folder(path: Path | str) -> Path:
+    """Of a project's folder or its project.json."""
+    path = Path(path).resolve()
+    return path.parent if path.name == PROJECT_FILE else path
 
 
 def project_name(folder: Path) -> str:

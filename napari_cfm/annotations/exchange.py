@@ -5,7 +5,7 @@ import logging
 import re
 import zipfile
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -97,15 +97,20 @@ def read_annotations(path: Path, slide: "Slide | None" = None, mpp: float | None
     return annotations
 
 
-def read_and_warn(path: Path, slide: "Slide | None" = None, mpp: float | None = None) -> Annotations:
-    """For when there is nobody to ask: sure names become ours, and doubts are logged."""
+def read_and_warn(
+    path: Path,
+    slide: "Slide | None" = None,
+    mpp: float | None = None,
+    warn: Callable[[str], object] = log.warning,
+) -> Annotations:
+    """For when there is nobody to ask: sure names become ours, and doubts go to `warn`."""
     annotations = read_annotations(path, slide, mpp).standardised()
     for note in annotations.notes:
-        log.warning(note)
+        warn(note)
     if annotations.outlines:
-        log.warning(f"{path}: left out: outlines too large for a cell ({len(annotations.outlines):,}).")
+        warn(f"{path}: left out: outlines too large for a cell ({len(annotations.outlines):,}).")
     if slide is not None and (warning := check_placement(annotations.cells, slide).warning):
-        log.warning(f"{path}: {warning}")
+        warn(f"{path}: {warning}")
     return annotations
 
 

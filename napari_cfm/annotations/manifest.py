@@ -2,6 +2,7 @@
 
 import logging
 import unicodedata
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -40,7 +41,12 @@ def _is_header(cells: list[str]) -> bool:
 
 
 def read_manifest(
-    path: Path, *, mpp: float | None = None, with_points: bool | None = None, progress: Progress = silent
+    path: Path,
+    *,
+    mpp: float | None = None,
+    with_points: bool | None = None,
+    progress: Progress = silent,
+    warn: Callable[[str], object] = log.warning,
 ) -> list[Case]:
     """Its cases, in order. `with_points`: True needs the column `points`, None reads it if it is there."""
     table = read_table(path, is_header=_is_header)
@@ -50,7 +56,7 @@ def read_manifest(
             found = ", ".join(map(repr, table.header[:8]))[:200]
             raise CfmError(f"{path}: there is no column {needed!r} (found {found}). Add it, with file names.")
     for note in table.notes:
-        log.warning(note)
+        warn(note)
     cases = []
     rows = list(table.numbered_rows())
     for line, cells in rows:
@@ -68,7 +74,7 @@ def read_manifest(
             options=_options(row, mpp, where),
         )
         if with_points is not False and not is_missing(row["points"]):
-            case = _with_points(case, _beside(path, row["points"]))
+            case = _with_points(case, _beside(path, row["points"]), warn)
         elif case.complete and with_points:
             raise CfmError(f"{where} is called complete but names no points file. Name one, or say no.")
         cases.append(case)
@@ -114,10 +120,10 @@ def _options(row: dict[str, str], mpp: float | None, where: str) -> dict[str, An
     return options
 
 
-def _with_points(case: Case, points: Path) -> Case:
+def _with_points(case: Case, points: Path, warn: Callable[[str], object]) -> Case:
     try:
         slide = case.open()
     except CfmError:  # whoever needs its pixels says so, and may go on with the other images
         slide = None
-    found = read_and_warn(points, slide, case.options.get("mpp"))
+    found = read_and_warn(points, slide, case.options.get("mpp"), warn)
     return replace(case, cells=found.cells, regions=found.complete_regions)

@@ -11,11 +11,13 @@ from napari_cfm.annotations.attachments import Attachments
 from napari_cfm.annotations.cases import TCGA_PATIENT, Case, with_short_own_patients
 from napari_cfm.annotations.cells import Cells
 from napari_cfm.annotations.classes import UNCLASSIFIED, colour_for, standard_class, tidy_name
+from napari_cfm.annotations.document import CLICKED
 from napari_cfm.annotations.image_paths import is_there, locate, path_fields
 from napari_cfm.annotations.state import (
     MARK,
     NO_IDS,
     NO_MARKS,
+    PICTURE_OPTIONS,
     CellClass,
     Change,
     ImageEntry,
@@ -28,7 +30,6 @@ from napari_cfm.annotations.state import (
 from napari_cfm.base.errors import CfmError
 
 MAX_CLASSES = 100
-_PICTURE_OPTIONS = ("scene", "time", "plane")  # other values of these show other cells
 
 
 def counted(count: int, noun: str = "cell") -> str:
@@ -57,6 +58,9 @@ class Project(Attachments):
         wanted = _picture(path_fields(path, self.folder)["path"], options or {})
         images = self._state.images.values()
         return next((image for image in images if _picture(image.path, image.options) == wanted), None)
+
+    def find_copy(self, fingerprint: str) -> ImageEntry | None:
+        return next((each for each in self._state.images.values() if each.fingerprint == fingerprint), None)
 
     def add_image(self, path: Path | str, *, patient: str = "", undoable: bool = True, **options: Any) -> int:
         """Add an image unless it is there, and return its id. `options` are those of `open_slide`."""
@@ -116,10 +120,10 @@ class Project(Attachments):
         ]
         self._commit(None, *changes)
 
-    def neighbour(self, step: int) -> int | None:
-        """The image `step` places after the current one; None beyond the ends."""
+    def neighbour(self, step: int, image: int | None) -> int | None:
+        """The image `step` places after this one, or the first; None beyond the ends."""
         ids = [image.id for image in self.images]
-        place = ids.index(self._current) + step if self._current in ids else 0
+        place = ids.index(image) + step if image in ids else 0
         return ids[place] if 0 <= place < len(ids) else None
 
     def case(self, image: int | None = None) -> Case:
@@ -257,7 +261,7 @@ class Project(Attachments):
         classes: Any,
         *,
         image: int | None = None,
-        source: str = "clicked",
+        source: str = CLICKED,
         regions: Iterable[np.ndarray] = (),
         colours: Mapping[str, str] | None = None,
         skip_repeats: bool = False,
@@ -276,7 +280,7 @@ class Project(Attachments):
         return ids
 
     def move_cells(self, ids: Any, shift: Any, image: int | None = None) -> None:
-        """Shift cells by (rows, columns)."""
+        """Shift cells by (rows, columns): all alike, or each by its own, in the order of their ids."""
         marks = self._restamped(ids, image)
         marks["position"] = np.round(marks["position"] + shift, 3)
         self._put(f"move {counted(len(marks))}", image, marks)
@@ -350,7 +354,7 @@ class Project(Attachments):
 
 
 def _picture(path: str, options: Mapping[str, Any]) -> tuple[Any, ...]:
-    return path, *(options.get(name) or 0 for name in _PICTURE_OPTIONS)
+    return path, *({**options, "time": options.get("time") or 0}.get(name) for name in PICTURE_OPTIONS)
 
 
 def _find_class(classes: Iterable[CellClass], name: str) -> CellClass | None:

@@ -31,13 +31,13 @@ class NewerVersion(Exception):
     pass
 
 
-def _json(value: Any) -> str:
+def as_json(value: Any) -> str:
     text = json.dumps(value, ensure_ascii=False, allow_nan=False)
     return text.encode("utf-8", "backslashreplace").decode()  # file names may hold lone surrogates
 
 
 def _one_per_line(items: Iterable[Any]) -> str:
-    lines = ",\n".join(map(_json, items))
+    lines = ",\n".join(map(as_json, items))
     return f"[\n{lines}\n]" if lines else "[]"
 
 
@@ -70,11 +70,11 @@ def project_text(state: State) -> str:
 def marks_text(state: State, image: int) -> str:
     regions = _one_per_line(_outlines(state.regions.get(image, ())))
     # One call encodes many rows far faster than one call each; a quote inside a text is always escaped.
-    cells = _json(_rows(state.marks.get(image, NO_MARKS), state))[1:-1]
+    cells = as_json(_rows(state.marks.get(image, NO_MARKS), state))[1:-1]
     plain = not any("], [" in text for text in state.texts)
     cells = cells.replace("], [", "],\n[") if plain else cells
     return (
-        f'{{"version": {VERSION}, "columns": {_json(COLUMNS)},\n'
+        f'{{"version": {VERSION}, "columns": {as_json(COLUMNS)},\n'
         f'"regions": {regions},\n"cells": [\n{cells}\n]}}\n'
     )
 
@@ -91,7 +91,7 @@ def journal_line(changes: Iterable[Change], state: State) -> bytes:
             return {"image": change.image, "regions": _outlines(change.regions)}
         return {"image": change.image, "drop": change.drop.tolist(), "cells": _rows(change.put, state)}
 
-    return (_json({"version": VERSION, "changes": [plain(change) for change in changes]}) + "\n").encode()
+    return (as_json({"version": VERSION, "changes": [plain(change) for change in changes]}) + "\n").encode()
 
 
 def _document(content: bytes) -> dict[str, Any]:

@@ -32,3 +32,10 @@ def squares_inside(polygons: Iterable[np.ndarray], corners: np.ndarray, side: fl
     inside = shapely.intersects_xy(area, *(corners + side / 2).T)
     inside[inside] = shapely.covers(area, shapely.box(*corners[inside].T, *(corners[inside] + side).T))
     return inside
+
+
+def simplified(polygon: np.ndarray, tolerance: float) -> np.ndarray:
+    """Without the corners that change its outline by less than `tolerance`."""
+    import shapely
+
+    return np.array(shapely.LineString(polygon).simplify(tolerance).coords).reshape(-1, 2)

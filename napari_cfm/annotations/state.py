@@ -18,6 +18,8 @@ MARK = np.dtype(
     [("id", "i8"), ("position", "f8", 2), ("class", "i4"), ("author", "i4"), ("source", "i4"), ("time", "i8")]
 )
 """One marked cell. `author` and `source` index `State.texts`; `time` is in seconds since 1970, UTC."""
+PICTURE_OPTIONS = ("scene", "time", "plane")
+"""Other values of these show other cells, so each makes an image of its own."""
 NO_MARKS = np.empty(0, MARK)
 NO_IDS = np.empty(0, np.int64)
 
@@ -46,6 +48,8 @@ class ImageEntry(FileLink):
     site: str = ""
     fold: str = ""
     options: dict[str, Any] = {}
+    stated_mpp: float | None = None
+    """The pixel size in its file, once it has been opened. One in `options` overrides it."""
     complete: bool = False
     fingerprint: str = ""
     """Of an image that was a layer without a file, and was copied into the project."""
@@ -60,7 +64,8 @@ class ImageEntry(FileLink):
 
     @property
     def name(self) -> str:
-        parts = [f"{key} {self.options[key]}" for key in ("scene", "time") if self.options.get(key)]
+        chosen = [key for key in PICTURE_OPTIONS if self.options.get(key) is not None]
+        parts = [f"{key} {self.options[key] + 1}" for key in chosen if key != "time" or self.options[key]]
         return PurePosixPath(self.path).name + (f" ({', '.join(parts)})" if parts else "")
 
 

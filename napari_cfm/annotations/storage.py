@@ -18,6 +18,7 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.base.files import write_atomically
 
 PROJECT_FILE = "project.json"
+_JOURNAL = "journal.jsonl"
 _BACKUP = "backup"
 
 
@@ -25,11 +26,19 @@ def is_project(folder: Path) -> bool:
     return (folder / PROJECT_FILE).is_file() or (folder / _BACKUP / PROJECT_FILE).is_file()
 
 
+def mentions(folder: Path, text: str) -> bool:
+    """Whether a project's list of images may hold this path or fingerprint. Much quicker than opening it."""
+    with suppress(OSError):
+        contents = (_content(folder / name) or b"" for name in (PROJECT_FILE, _JOURNAL))
+        return any(form.as_json(text).encode() in content for content in contents)
+    return False
+
+
 class Storage:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.notices: list[str] = []
-        self.journal = Journal(folder / "journal.jsonl")
+        self.journal = Journal(folder / _JOURNAL)
         # The system drops this lock when the process ends, however it ends.
         self._lock = filelock.FileLock(folder / ".lock", thread_local=False)
         self._stale_marks: set[int] = set()
@@ -132,6 +141,10 @@ class Storage:
         self.journal.append(form.journal_line(changes, state))
         self._stale = True
         self._stale_marks.update(each.image for each in changes if isinstance(each, SetMarks | SetRegions))
+
+    @property
+    def is_quick_to_checkpoint(self) -> bool:
+        return len(self._stale_marks) <= 3
 
     def checkpoint(self, state: State) -> bool:
         """Fold the journal into the other files. If that fails the journal stays, so nothing is lost."""

@@ -11,7 +11,7 @@ from typing import Any
 
 import platformdirs
 
-from napari_cfm.annotations.storage import is_project
+from napari_cfm.annotations.storage import is_project, mentions
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.files import write_atomically
 
@@ -66,6 +66,12 @@ def recent_projects() -> list[Path]:
     return [folder for folder in dict.fromkeys(listed + automatic) if _is_there(folder)]
 
 
+def projects_with(image: Path | str) -> list[Path]:
+    """The recent projects that may hold an image, given by its path or its fingerprint."""
+    text = str(image.parent.resolve() / image.name) if isinstance(image, Path) else image
+    return [folder for folder in recent_projects() if mentions(folder, text)]
+
+
 def _is_there(folder: Path) -> bool:
     with suppress(OSError):
         return is_project(folder)
@@ -73,5 +79,6 @@ def _is_there(folder: Path) -> bool:
 
 
 def remember_project(folder: Path) -> None:
-    others = [name for name in preference("recent", []) if name != str(folder)]
+    listed = [name for name in preference("recent", []) if isinstance(name, str) and name != str(folder)]
+    others = [name for name in listed if Path(name).parent != automatic_folder() or _is_there(Path(name))]
     set_preference("recent", [str(folder), *others][:_RECENT_COUNT])

@@ -29,12 +29,15 @@ WIDTH_PX = 380
 
 # Entries are "module:Class" in this package; each class takes the session.
 SERVICES: list[str] = [  # controllers that must listen from the start
+    "marking:Marking",
 ]
 STEPS: list[tuple[int, str, str]] = [  # number, title, widget
     (1, "Open an image", "open_step:OpenStep"),
+    (2, "Mark cells", "mark_step:MarkStep"),
     (4, "Heatmaps", "heatmap_step:HeatmapStep"),
 ]
 TABS: list[tuple[str, str]] = [  # title, widget; built when first shown
+    ("Project", "project_tab:ProjectTab"),
 ]
 
 

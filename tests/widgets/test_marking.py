@@ -1,0 +1,268 @@
+import numpy as np
+import pytest
+from qtpy.QtCore import QEvent, QPointF, Qt
+from qtpy.QtGui import QColor, QMouseEvent
+from qtpy.QtWidgets import QApplication, QColorDialog
+
+from napari_cfm.annotations.cells import Cells, read_cells
+from napari_cfm.annotations.project import Project
+from napari_cfm.slides.open import open_slide
+from napari_cfm.slides.slide import Slide
+from napari_cfm.widgets.mark_step import MarkStep
+from napari_cfm.widgets.marking import Marking
+from tests.annotations.images import write_tissue
+
+Key, Modifier, Mouse = Qt.Key, Qt.KeyboardModifier, Qt.MouseButton
+NUCLEI = [(40, 60), (120, 250), (150, 90)]
+
+
+@pytest.fixture
+def image(tmp_path):
+    return write_tissue(tmp_path / "a.png", (200, 320), NUCLEI)
+
+
+@pytest.fixture
+def step(session, image, qtbot):
+    session.service(Marking)
+    session.show_slide(open_slide(image, mpp=0.5))
+    step = MarkStep(session)
+    qtbot.addWidget(step)
+    step.show()
+    return step
+
+
+def drag(user, session, *positions, modifier=Modifier.NoModifier):
+    canvas, points = user.canvas(session), [user.point(session, each) for each in positions]
+    user.qtbot.mousePress(canvas, Mouse.LeftButton, modifier, points[0])
+    for point in points[1:]:
+        user.qtbot.wait(20)  # napari drops moves that come faster
+        at = QPointF(point)
+        move = QMouseEvent(QEvent.Type.MouseMove, at, at, Mouse.NoButton, Mouse.LeftButton, modifier)
+        QApplication.sendEvent(canvas, move)
+    user.qtbot.wait(20)
+    user.qtbot.mouseRelease(canvas, Mouse.LeftButton, modifier, points[-1])
+
+
+def assert_cells(session, *expected):
+    cells, layer = session.project.cells(), session.service(Marking).cells.layer
+    assert cells.classes.tolist() == [name for *_, name in expected] == list(layer.features["class"])
+    assert np.allclose(cells.positions, np.reshape([each[:2] for each in expected], (-1, 2)), atol=1)
+    assert np.array_equal(layer.data, cells.positions)
+
+
+def test_every_gesture_and_key_in_a_real_window(panel, user, image, tmp_path):
+    session = panel.session
+    session.show_slide(open_slide(image, mpp=0.25))
+    user.click_image(session, (10, 10))
+    assert not len(session.project.cells()), "nothing is marked before step 2 is opened"
+
+    step = panel.step(2)
+    user.qtbot.wait(50)
+    user.click_image(session, (40, 60))
+    user.key(session, Key.Key_2)
+    user.click_image(session, (120, 250))
+    user.press(step, "stroma")
+    user.click_image(session, (150, 90))
+    user.click_image(session, (-4, 100))  # beside the image
+    assert_cells(session, (40, 60, "cancer"), (120, 250, "lymphocyte"), (150, 90, "stroma"))
+    assert [button.count.text() for button in step.classes.buttons] == ["1", "1", "1", "0", "0"]
+    assert step.marking.cells.layer.mode == "pan_zoom"
+
+    camera = session.viewer.scene.camera
+    view = camera.center, camera.zoom
+    user.click_image(session, (40, 61))
+    drag(user, session, (120, 250), (110, 240), (100, 230))
+    user.click_image(session, (150, 90), Mouse.RightButton)
+    assert_cells(session, (40, 60, "stroma"), (100, 230, "lymphocyte"))
+
+    canvas = user.canvas(session)
+    user.qtbot.mouseDClick(canvas, Mouse.LeftButton, pos=user.point(session, (180, 20)))
+    user.qtbot.mouseRelease(canvas, Mouse.LeftButton, pos=user.point(session, (180, 20)))
+    drag(user, session, (20, 20), (60, 100), (110, 240), modifier=Modifier.ShiftModifier)
+    drag(user, session, (40, 60), (45, 65), (50, 70))
+    user.key(session, Key.Key_1)
+    assert_cells(session, (50, 70, "cancer"), (110, 240, "cancer"), (180, 20, "stroma"))
+    user.click_image(session, (180, 20), modifier=Modifier.ShiftModifier)
+    user.key(session, Key.Key_Delete)
+    assert_cells(session, (50, 70, "cancer"), (110, 240, "cancer"))
+
+    user.key(session, Key.Key_A, Modifier.ControlModifier)
+    user.key(session, Key.Key_Delete)
+    assert_cells(session)
+    user.key(session, Key.Key_Z, Modifier.ControlModifier)
+    user.key(session, Key.Key_Z, Modifier.ControlModifier)
+    user.key(session, Key.Key_Z, Modifier.ControlModifier | Modifier.ShiftModifier)
+    assert_cells(session, (50, 70, "cancer"), (110, 240, "cancer"))
+
+    user.key(session, Key.Key_R)
+    drag(user, session, (20, 30), (60, 60), (140, 200))
+    user.key(session, Key.Key_F)
+    drag(user, session, (150, 200), (150, 300), (190, 300), (190, 220))
+    rectangle, freehand = session.project.regions()
+    assert np.allclose(rectangle, [(20, 30), (20, 200), (140, 200), (140, 30)], atol=1)
+    assert np.allclose(freehand, [(150, 200), (150, 300), (190, 300), (190, 220)], atol=1)
+    user.click_image(session, (20, 100), Mouse.RightButton)
+    assert len(session.project.regions()) == 1
+    assert (camera.center, camera.zoom) == view
+
+    drag(user, session, (90, 20), (90, 40), (90, 60))
+    assert camera.center != view[0] and len(session.project.cells()) == 2
+
+    session.project.add_image(write_tissue(tmp_path / "b.png", (90, 90)))
+    user.key(session, Key.Key_PageDown)
+    user.wait(session)
+    user.click_image(session, (30, 50))
+    assert session.slide.name == "b.png"
+    assert_cells(session, (30, 50, "cancer"))
+    user.key(session, Key.Key_PageUp)
+    user.wait(session)
+    assert_cells(session, (50, 70, "cancer"), (110, 240, "cancer"))
+
+    on_disk = Project.open(session.project.folder, read_only=True)
+    assert [len(case.cells) for case in on_disk.cases()] == [2, 1]
+
+
+def test_a_deleted_layer_comes_back_with_undo(session, step, user):
+    session.project.add_cells(NUCLEI, "cancer")
+    session.viewer.layers.remove(step.marking.cells.layer)
+    assert len(session.project.cells()) == 3
+    user.press(step, "Undo")
+    assert_cells(session, *[(*each, "cancer") for each in NUCLEI])
+    assert step.marking.cells.layer in session.viewer.layers
+
+
+def test_edits_with_naparis_own_tools_are_saved_and_undone(session, step):
+    layer = step.marking.cells.layer
+    layer.add([[5, 6], [7, 8], [9, 10]])
+    layer.remove([0])
+    layer.data = layer.data + np.array([[0, 0], [20, 20]])
+    assert_cells(session, (7, 8, "cancer"), (29, 30, "cancer"))
+    layer.data = layer.data[1:]
+    assert_cells(session, (7, 8, "cancer"), (29, 30, "cancer"))
+    layer.mode = "transform"
+    assert layer.mode == "pan_zoom"
+    for _ in range(2):
+        step.marking.undo()
+    assert_cells(session, (5, 6, "cancer"), (7, 8, "cancer"), (9, 10, "cancer"))
+
+
+def test_snapping_centres_a_click_and_does_not_mark_a_nucleus_twice(session, step, user):
+    user.press(step, "Snap")
+    step.marking.click(np.array([44.0, 63.0]), 1)
+    step.marking.choose("stroma")
+    step.marking.click(np.array([36.0, 57.0]), 1)
+    step.marking.click(np.array([90.0, 160.0]), 1)
+    assert_cells(session, (40, 60, "stroma"), (90, 160, "stroma"))
+
+
+@pytest.mark.parametrize("levels", [1, 2])
+def test_marks_follow_a_layer_with_a_scale_a_shift_or_levels(session, levels):
+    pixels = np.full((64, 96, 3), 200, np.uint8)
+    data = [pixels, pixels[::2, ::2]] if levels == 2 else pixels
+    anchor = session.viewer.add_image(data, rgb=True, scale=(2, 3), translate=(100, -50))
+    marking = session.service(Marking)
+    session.show_slide(Slide.from_array(data), anchor)
+    marking.start()
+    marking.click(session.to_image(anchor.data_to_world((10, 70))), 1)
+    anchor.translate = (0, 7)
+    assert_cells(session, (10, 70, "cancer"))
+    layer = marking.cells.layer
+    assert np.allclose(layer.data_to_world(layer.data[0]), anchor.data_to_world((10, 70)))
+
+
+def test_classes_are_added_renamed_recoloured_and_removed(session, step, user, answers, monkeypatch):
+    step.sections["classes"].set_open(True)
+    user.qtbot.keyClicks(step.editor.name, "<b>A&B")
+    user.press(step.editor, "Add")
+    step.marking.click(np.array([9.0, 9.0]), 1)
+    assert step.classes.buttons[5].text().endswith("<b>A&&B") and step.classes.buttons[5].isChecked()
+    user.qtbot.keyClicks(step.editor.name, "Tumour")
+    user.press(step.editor, "Rename")
+    assert "already a class 'cancer'" in step.editor.note.text()
+    step.editor.name.setText("mitosis")
+    user.press(step.editor, "Rename")
+    monkeypatch.setattr(QColorDialog, "getColor", lambda *_: QColor("#00ff00"))
+    user.press(step.editor, "Colour")
+    assert_cells(session, (9, 9, "mitosis"))
+    assert step.marking.cells.layer.face_color.tolist() == [[0, 1, 0, 1]]
+    answers.append(True)
+    user.press(step.editor, "Remove")
+    assert_cells(session)
+    user.press(step, "Undo")
+    assert_cells(session, (9, 9, "mitosis"))
+
+
+def test_tiles_show_what_training_will_use(session, step, user):
+    step.sections["regions"].set_open(True)
+    session.project.add_cells([(10, 10), (190, 310)], ["cancer", "stroma"])
+    user.press(step, "Show the tiles")
+    user.wait(session)
+    assert "1 positive (orange), 1 negative (blue), 30 unused" in step.tile_counts.text()
+    layer = session.viewer.layers["Training tiles"]
+    assert np.allclose(session.to_image(layer.data_to_world((0, 0))), 50.5)
+    user.press(step, "Every cell in this image")
+    user.qtbot.waitUntil(lambda: "31 negative" in step.tile_counts.text())
+    user.press(step, "Show the tiles")
+    assert layer not in session.viewer.layers
+
+
+@pytest.mark.parametrize(("button", "name"), [("Export CSV", "out.csv"), ("For QuPath", "out.geojson")])
+def test_exported_cells_are_imported_without_questions(session, step, user, answers, tmp_path, button, name):
+    session.project.add_cells([(10, 300), (20, 30)], ["cancer", "stroma"])
+    answers.extend([tmp_path / name] * 2)
+    user.press(step, button)
+    user.wait(session)
+    assert read_cells(tmp_path / name) == Cells([(10, 300), (20, 30)], ["cancer", "stroma"])
+    session.project.delete_cells([2])
+    user.press(step, "Import cells")
+    user.wait(session)
+    assert_cells(session, (10, 300, "cancer"), (20, 30, "stroma"))
+    assert step.importer.result.text() == "Added 1 cell. Already there: 1."
+
+
+def test_the_user_maps_foreign_classes_and_mends_swapped_axes(session, step, user, answers, tmp_path):
+    (path := tmp_path / "in.csv").write_text("x,y,class\n10,300,Immune\n20,250,Tumor\n5,6,Dirt\n7,8,Mast\n")
+    answers.extend([path, path])
+    user.press(step, "Import cells")
+    user.wait(session)
+    questions = step.importer.questions
+    assert questions.swap.isChecked() and not len(session.project.cells())
+    questions.choices["Dirt"].choose(None)
+    questions.choices["Mast"].choose("stroma")
+    user.press(questions, "Add to image")
+    assert_cells(session, (10, 300, "lymphocyte"), (20, 250, "cancer"), (7, 8, "stroma"))
+    user.press(step, "Undo")
+    assert_cells(session)
+
+    user.press(step, "Import cells")
+    user.wait(session)
+    assert step.importer.questions.choices["Mast"].value == "stroma"
+    session.show_slide(open_slide(write_tissue(tmp_path / "b.png", (400, 400))))
+    assert step.importer.questions is None
+
+
+@pytest.mark.parametrize("ticked", [False, True])
+def test_a_large_outline_is_only_offered(session, step, user, tmp_path, ticked):
+    (path := tmp_path / "in.geojson").write_text(
+        '{"type": "Feature", "properties": {"classification": {"name": "Tumor"}},'
+        '"geometry": {"type": "Polygon", "coordinates": [[[0, 0], [300, 0], [300, 150], [0, 0]]]}}'
+    )
+    step.importer.import_file(path)
+    user.wait(session)
+    step.importer.questions.outlines["Tumor"].setChecked(ticked)
+    user.press(step.importer, "Add to image")
+    assert len(session.project.regions()) == ticked and not len(session.project.cells())
+
+
+def test_a_bad_file_gets_a_message_and_changes_nothing(session, step, user, tmp_path):
+    (path := tmp_path / "in.csv").write_text("x,y,class\n1,2,cancer\n3,abc,cancer\n")
+    step.importer.import_file(path)
+    user.wait(session)
+    assert "line 3" in step.importer.job_bar.status.text() and session.project.undo_title is None
+
+
+def test_another_points_layer_is_imported_from_where_it_lies(session, step, user):
+    session.viewer.add_points([[10, 20]], scale=(2, 2), translate=(1, 3), features={"label": ["Tumour"]})
+    user.press(step, "Import the layer")
+    user.wait(session)
+    assert_cells(session, (42, 86, "cancer"))
