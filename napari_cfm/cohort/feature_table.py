@@ -23,6 +23,17 @@ class Feature(NamedTuple):
     """NaN where missing. For a column of text, indices into `classes`."""
     classes: tuple[str, ...] = ()
 
+    def texts(self) -> list[str]:
+        """Each sample's value as text; blank where missing."""
+        return [
+            ""
+            if np.isnan(value)
+            else self.classes[int(value)]
+            if self.classes
+            else str(value).removesuffix(".0")
+            for value in self.values
+        ]
+
 
 @dataclass(frozen=True, eq=False)
 class FeatureTable:
@@ -94,8 +105,8 @@ class FeatureTable:
         matching = match_samples(patients, self.samples, self.normal)
         if not matching.columns:
             raise CfmError(
-                f"{self.path}: none of its tumour samples ({examples(self.samples)}) is a patient with images "
-                f"({examples(patients)}). Give both the same patient ids; 007 is not 7."
+                f"{self.path}: none of its tumour samples ({examples(self.samples)}) is a patient with "
+                f"images ({examples(patients)}). Give both the same patient ids; 007 is not 7."
             )
         return matching
 

@@ -127,8 +127,7 @@ def _sites(groups: list[list[Case]], table: FeatureTable, row: int | None) -> li
         row = None if any(listed) else columns.find(table.names, _SITE_COLUMNS)
         if row is None:
             return listed
-    _, values, classes = table.feature(row)
-    return ["" if np.isnan(value) else classes[int(value)] if classes else f"{value:g}" for value in values]
+    return table.feature(row).texts()
 
 
 def _vocabulary(cases: list[Case], method: Method, progress: Progress) -> Vocabulary:

@@ -1,0 +1,44 @@
+"""What the cohort commands share."""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from napari_cfm.base.errors import CfmError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Patients = Annotated[
+    Path, typer.Argument(metavar="MANIFEST", help="A CSV with the columns image and patient, or a project.")
+]
+TablePath = Annotated[Path, typer.Option("--table", help="Molecular or clinical values of the patients.")]
+OutFolder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Gets the tables and the plot.")]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Decides the folds and the permutations.")]
+WordMethod = Annotated[
+    Literal["fast", "paper"], typer.Option(help="paper describes every third pixel, fast every sixth.")
+]
+_ROWS_SHOWN = 10
+
+
+def check_folder(out: Path) -> None:
+    """Fail now, not after an hour of work."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=out).close()
+    except OSError as error:
+        raise CfmError(
+            f"{out}: cannot hold the results ({error.strerror}). Choose another folder."
+        ) from error
+
+
+def print_top(summary: str, frame: "pd.DataFrame", columns: Sequence[str], out: Path) -> None:
+    top = (
+        frame[list(columns)]
+        .head(_ROWS_SHOWN)
+        .to_string(index=False, float_format="{:.3g}".format, max_colwidth=44)
+    )
+    typer.echo(f"{top}\n\n{summary}\nSaved in {out}.")
