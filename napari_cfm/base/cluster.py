@@ -1,6 +1,8 @@
 """Work spread over a Dask cluster that the user names."""
 
 import itertools
+import queue
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -70,9 +72,8 @@ class Cluster:
         `work` is a module's function, and uses one core. `shared` travels to each worker once.
         `waiting` is called twice a second while nothing arrives, and may raise `Cancelled`.
         """
-        from distributed import wait
-
         pending = iter(items)
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         running: dict[Any, Item] = {}
         try:
             # Not scattered: what is scattered dies with its worker.
@@ -80,17 +81,19 @@ class Cluster:
             threads = self.thread_count()
             while True:
                 for item in itertools.islice(pending, max(2 * threads + 2 - len(running), 0)):
-                    running[self._submit(_run, _Parcel((work, item, self._version)), common)] = item
+                    future = self._submit(_run, _Parcel((work, item, self._version)), common)
+                    running[future] = item
+                    future.add_done_callback(finished.put)
                 if not running:
                     return
                 try:
-                    finished = wait(list(running), timeout=_POLL_S, return_when="FIRST_COMPLETED").done
-                except TimeoutError:
+                    future = finished.get(timeout=_POLL_S)
+                except queue.Empty:
                     threads = self.thread_count()
                     waiting("Working on the cluster" if threads else f"Waiting for workers at {self.address}")
-                    continue
-                for future in finished:
-                    yield running.pop(future), self._result(future)
+                else:
+                    result = self._result(future, waiting)
+                    yield running.pop(future), result
         except _connection_errors() as error:
             raise self._lost() from error
         finally:
@@ -103,10 +106,13 @@ class Cluster:
         warnings.filterwarnings("ignore", message="Sending large graph")
         return self._client.submit(function, *arguments, pure=False)
 
-    def _result(self, future: Any) -> Any:
+    def _result(self, future: Any, waiting: Callable[[str], object]) -> Any:
         from distributed import KilledWorker
 
         try:
+            while not future.done():  # its worker died before the result was fetched
+                waiting("Repeating lost work")
+                time.sleep(_POLL_S)
             return future.result()
         except KilledWorker as error:
             raise CfmError(

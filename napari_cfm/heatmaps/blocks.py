@@ -47,9 +47,6 @@ class FinishedBlocks:
     def __init__(self, model: Any, slide: Any, view: str, downsample: float) -> None:
         self._key = "evidence", _VERSION, model.identity, slide.content_id, view, downsample
 
-    def __contains__(self, block: Block) -> bool:
-        return cache.is_stored((*self._key, *block))
-
     def load(self, block: Block) -> np.ndarray | None:
         return (cache.load_arrays((*self._key, *block)) or {}).get("evidence")
 

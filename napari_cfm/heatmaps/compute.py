@@ -194,8 +194,12 @@ class _ModelMaps:
     def blocks(self) -> list[Block]:
         from napari_cfm.features.wordmap import BLOCK_PX
 
-        blocks = (Block(window, self._reduction) for window in self._window.blocks(BLOCK_PX))
-        return [block for block in blocks if self._footprint.touches(block.reduced, self._pixel)]
+        blocks, by = [], self._reduction
+        for window in self._window.blocks(BLOCK_PX):
+            tissue = self._footprint.trimmed(Block(window, by).reduced, self._pixel)
+            if not tissue.is_empty:
+                blocks.append(Block(Window(*(edge * by for edge in tissue)).overlap(window), by))
+        return blocks
 
     def order(self) -> Order:
         return Order(self._model, self._slide, self._view, self.explainer.counts)

@@ -23,6 +23,7 @@ from napari_cfm.slides.arrays import LazyArray
 from napari_cfm.slides.open import image_stem, open_source
 from napari_cfm.slides.pixel_size import stated_mpp
 from napari_cfm.slides.pyramid import block_means
+from napari_cfm.slides.resample import resampled
 from napari_cfm.slides.slide import ORDINARY_PX
 from napari_cfm.slides.source import Source, damaged
 
@@ -157,10 +158,8 @@ def read_heatmap(path: Path | str) -> Heatmap:
     window = Window(window.top, window.left, *far).overlap(Window.whole(layout.level_shapes[0]))
     if window.is_empty:
         raise damaged(path.name, "it covers no part of its image")
-    levels = []
-    for level, shape in enumerate(halved_shapes(window.shape)[: len(layout.level_shapes)]):
-        top, left = window.top >> level, window.left >> level
-        levels.append(_values(source, level, Window(top, left, top + shape[0], left + shape[1])))
+    count = min(len(halved_shapes(window.shape)), len(layout.level_shapes))
+    levels = [_values(source, level, window) for level in range(count)]
     return Heatmap(
         header.target,
         levels[0],
@@ -185,9 +184,15 @@ def _parse_header(name: str, description: str) -> _Header:
 
 
 def _values(source: Source, level: int, part: Window) -> Any:
-    def read(window: Window) -> np.ndarray:
-        moved = Window(*np.add(window, part[:2] * 2).tolist())
-        return source.read(level, moved, [0])[..., 0].astype(np.float32, copy=False)
+    """`part` of the finest level, halved `level` times. Its corner may fall between this level's pixels."""
+    factor = 2**level
 
-    values = LazyArray(part.shape, np.float32, read)
+    def stored(window: Window) -> np.ndarray:
+        return source.read(level, window, [0]).astype(np.float32, copy=False)
+
+    def read(window: Window) -> np.ndarray:
+        shift = part.top / factor, part.left / factor
+        return resampled(stored, source.layout.level_shapes[level], window, (1.0, 1.0), shift)[..., 0]
+
+    values = LazyArray(tuple(-(-length // factor) for length in part.shape), np.float32, read)
     return values if math.prod(source.layout.level_shapes[0]) > ORDINARY_PX else np.asarray(values)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import shapely
 
 from napari_cfm.annotations.regions import covered_area
 from napari_cfm.base.errors import CfmError
@@ -17,7 +18,7 @@ _MARGIN_UM = 20  # of glass around tissue that is mapped too, so that no cell at
 class Footprint:
     """Glass is left out by one mask of the whole image, so a skipped block meets a mapped one without a seam.
 
-    `touches` and `covers` take a window of a grid whose pixels are `downsample` image pixels wide.
+    `trimmed` and `covers` take a window of a grid whose pixels are `downsample` image pixels wide.
     """
 
     def __init__(self, slide: Slide, window: Window | None, regions: Sequence[np.ndarray]) -> None:
@@ -44,15 +45,17 @@ class Footprint:
         side = 2 * int(np.ceil(_MARGIN_UM / (self._slide.mpp or 0.5) / self._tissue_downsample)) + 1
         self._tissue = cv2.dilate(mask.view(np.uint8), np.ones((side, side), np.uint8)).view(bool)
 
-    def touches(self, window: Window, downsample: float) -> bool:
+    def trimmed(self, window: Window, downsample: float) -> Window:
+        """The smallest part of the window that holds its tissue; empty if there is nothing to map."""
         rows, columns = self._tissue_indices(window, downsample)
-        if not self._tissue[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].any():
-            return False
-        if self._area is None:
-            return True
-        import shapely
-
-        return bool(self._area.intersects(shapely.box(*(edge * downsample - 0.5 for edge in window))))
+        part = self._tissue[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+        down = window.top + np.flatnonzero(part.any(axis=1)[rows - rows[0]])
+        across = window.left + np.flatnonzero(part.any(axis=0)[columns - columns[0]])
+        if not len(down) or not len(across):
+            return Window(0, 0, 0, 0)
+        window = Window(int(down[0]), int(across[0]), int(down[-1]) + 1, int(across[-1]) + 1)
+        is_wanted = self._area is None or self._area.intersects(_box(window, downsample))
+        return window if is_wanted else Window(0, 0, 0, 0)
 
     def covers(self, window: Window, downsample: float) -> np.ndarray:
         """bool (rows, columns)."""
@@ -62,12 +65,9 @@ class Footprint:
             inside = np.ones(window.shape, bool)
         else:
             inside = part.take(rows - rows[0], axis=0).take(columns - columns[0], axis=1)
-        if self._area is not None:
-            import shapely
-
-            if not self._area.covers(shapely.box(*(edge * downsample - 0.5 for edge in window))):
-                down, across = _centres(window, downsample)
-                inside &= shapely.intersects_xy(self._area, down[:, None] - 0.5, across - 0.5)
+        if self._area is not None and not self._area.covers(_box(window, downsample)):
+            down, across = _centres(window, downsample)
+            inside &= shapely.intersects_xy(self._area, down[:, None] - 0.5, across - 0.5)
         return inside
 
     def _tissue_indices(self, window: Window, downsample: float) -> list[np.ndarray]:
@@ -75,6 +75,11 @@ class Footprint:
             np.minimum((centres / self._tissue_downsample).astype(np.intp), length - 1)
             for centres, length in zip(_centres(window, downsample), self._tissue.shape, strict=True)
         ]
+
+
+def _box(window: Window, downsample: float) -> shapely.Polygon:
+    top, left, bottom, right = (edge * downsample - 0.5 for edge in window)
+    return shapely.box(top, left, bottom, right)
 
 
 def _centres(window: Window, downsample: float) -> tuple[np.ndarray, np.ndarray]:

@@ -41,7 +41,7 @@ class Mapper:
         camera = session.viewer.scene.camera
         camera.events.center.connect(self._follow_view)
         camera.events.zoom.connect(self._follow_view)
-        session.closing.connect(self._redraw_timer.stop)
+        session.closing.connect(self.cancel)
 
     def map(
         self,
@@ -90,6 +90,7 @@ class Mapper:
         job.ended.connect(lambda: self._job_ended(job, slide))
 
     def cancel(self) -> None:
+        self._redraw_timer.stop()
         if self._job is not None:
             self._job.cancel()
         self._job = self._run = None

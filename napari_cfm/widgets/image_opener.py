@@ -65,7 +65,7 @@ class Opener:
 
         session = self._session
         return [
-            each for each in session.viewer.layers if isinstance(each, Image) and each not in session._placed
+            each for each in session.viewer.layers if isinstance(each, Image) and not session.is_placed(each)
         ]
 
     def change(self, **options: Any) -> None:

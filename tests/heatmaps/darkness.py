@@ -1,0 +1,40 @@
+"""A stand-in for a model, whose evidence can be worked out by hand: for tests of geometry and scheduling."""
+
+import uuid
+from types import SimpleNamespace
+
+import numpy as np
+
+
+def darkness(pixels):
+    return (150 - pixels[..., 1].astype(np.float32)) / 150
+
+
+class Darkness:
+    """Model and explainer in one. It notes the windows that it is asked for."""
+
+    def __init__(self, targets=("cancer", "lymphocyte")):
+        self.targets, self.identity, self.asked = targets, uuid.uuid4().hex, []
+        self.card = SimpleNamespace(targets=targets, mpp=0.5)
+
+    def explaining(self, slide):
+        self._slide, self.downsample = slide, 0.5 / (slide.mpp or 0.5)
+        self.shape = slide.shape_at(self.downsample)
+        return self
+
+    def prepare(self, progress):
+        pass
+
+    def evidence(self, window):
+        self.asked.append(window)
+        values = darkness(self._slide.read(window, self.downsample))
+        return np.stack([values, -values][: len(self.targets)])
+
+
+def stand_in(monkeypatch):
+    monkeypatch.setattr(
+        "napari_cfm.heatmaps.compute.explainer_for", lambda model, slide, _: model.explaining(slide)
+    )
+    monkeypatch.setattr("napari_cfm.heatmaps.warning.doubt_about", lambda *_: None)
+    monkeypatch.setattr("napari_cfm.features.wordmap.BLOCK_PX", 128)
+    return Darkness()
