@@ -12,7 +12,8 @@ from napari_cfm.base.progress import Progress
 from napari_cfm.slides.slide import Slide
 from napari_cfm.slides.tissue import tissue_mask
 
-_MARGIN_UM = 20  # of glass around tissue that is mapped too, so that no cell at the edge is cut
+_NUCLEUS_UM2 = 20  # in an ordinary image even a lone cell is mapped
+_MARGIN_UM = 12  # of glass around tissue that is mapped too, so that no cell at the edge is cut
 
 
 class Footprint:
@@ -39,11 +40,11 @@ class Footprint:
     def find_tissue(self, progress: Progress) -> None:
         import cv2
 
-        mask, self._tissue_downsample = tissue_mask(
-            self._slide, progress, keep_specks=not self._slide.is_whole_slide
-        )
-        side = 2 * int(np.ceil(_MARGIN_UM / (self._slide.mpp or 0.5) / self._tissue_downsample)) + 1
-        self._tissue = cv2.dilate(mask.view(np.uint8), np.ones((side, side), np.uint8)).view(bool)
+        slide = self._slide
+        specks = {} if slide.is_whole_slide else {"speck_um2": _NUCLEUS_UM2}
+        mask, self._tissue_downsample = tissue_mask(slide, progress, **specks)
+        margin = max(_MARGIN_UM / (slide.mpp or 0.5) / self._tissue_downsample, 1.5)
+        self._tissue = cv2.distanceTransform((~mask).view(np.uint8), cv2.DIST_L2, 5) <= margin
 
     def trimmed(self, window: Window, downsample: float) -> Window:
         """The smallest part of the window that holds its tissue; empty if there is nothing to map."""

@@ -1,7 +1,6 @@
 """Pyramids as the arrays that a viewer takes."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,18 +14,16 @@ SINGLE_TEXTURE_PX = 4096  # a side that every graphics card takes
 _THUMBNAIL_PX = 600
 
 
-def display_arrays(
-    pyramid: Pyramid, convert: Callable[[np.ndarray], np.ndarray] | None = None, *, preload: bool = True
-) -> list[Any]:
-    """Finest first: (rows, columns, 3) for colour, else 2-D. `convert` turns pixels into one channel.
+def display_arrays(pyramid: Pyramid, *, preload: bool = True) -> list[Any]:
+    """Finest first: (rows, columns, 3) for colour, else 2-D.
 
     napari reads the whole coarsest level at every pan, so that one is small and in memory.
     """
-    is_colour = pyramid.channels == 3 and convert is None
+    is_colour = pyramid.channels == 3
 
     def read(index: int, window: Window) -> np.ndarray:
         pixels = pyramid.read_quickly(index, window)
-        return pixels if is_colour else convert(pixels) if convert else pixels[..., 0]
+        return pixels if is_colour else pixels[..., 0]
 
     levels: list[Any] = [
         LazyArray(level.shape + (3,) * is_colour, pyramid.dtype, partial(read, index))

@@ -18,7 +18,7 @@ _GAP_UM = 30  # between the nuclei of one tissue
 
 
 def tissue_mask(
-    slide: Slide, progress: Progress = silent, *, keep_specks: bool = False
+    slide: Slide, progress: Progress = silent, *, speck_um2: float = _SPECK_UM2
 ) -> tuple[np.ndarray, float]:
     """Where there is tissue, and the mask's downsample. It errs towards tissue: pale stroma counts."""
     import cv2
@@ -30,10 +30,8 @@ def tissue_mask(
     stained = _fluorescent(pixels, pixel_um) if slide.is_fluorescence else _absorbing(pixels)
     side = 2 * min(round(_GAP_UM / pixel_um / (1 if slide.is_fluorescence else 4)), 30) + 1
     mask = cv2.morphologyEx(stained.astype(np.uint8), cv2.MORPH_CLOSE, np.ones((side, side), np.uint8))
-    if keep_specks:
-        return mask.view(bool), downsample
     _, labels, statistics, _ = cv2.connectedComponentsWithStats(mask, connectivity=8)
-    is_tissue = statistics[:, cv2.CC_STAT_AREA] >= min(_SPECK_UM2 / pixel_um**2, mask.size / 1000)
+    is_tissue = statistics[:, cv2.CC_STAT_AREA] >= min(speck_um2 / pixel_um**2, mask.size / 1000)
     is_tissue[0] = False
     return is_tissue[labels], downsample
 

@@ -10,6 +10,7 @@ from psygnal import Signal
 from qtpy.QtCore import QTimer
 
 from napari_cfm.heatmaps.colours import OVERLAY_OPACITY, colour_table, grey
+from napari_cfm.slides.arrays import LazyArray
 from napari_cfm.widgets.image_layers import ImageLayers, move_layer
 from napari_cfm.widgets.session import Session
 
@@ -38,9 +39,9 @@ class Look:
         alpha = np.ones(len(table))
         if self.background == "stain":
             alpha = np.minimum(np.abs(np.linspace(-1, 1, len(table))) / _OPAQUE_FROM, 1)
-        return Colormap(
-            np.column_stack([table, alpha]), name=f"evidence ({self.colours}, over {self.background})"
-        )
+        # napari keeps one colour map a name, and a long name widens its controls.
+        name = ("evidence" if self.colours == "paper" else "safe") + " solid" * (self.background == "grey")
+        return Colormap(np.column_stack([table, alpha]), name=name)
 
 
 def layer_data(heatmap: Heatmap, look: Look | None = None) -> tuple[Any, dict[str, Any]]:
@@ -157,17 +158,16 @@ class HeatmapLayers:
     def _add_grey(self, slide: Slide) -> None:
         from napari.layers import Image
 
-        from napari_cfm.slides.display import display_arrays
-
-        levels = display_arrays(
-            slide.pyramid, (lambda pixels: pixels.max(axis=2)) if slide.is_fluorescence else grey
-        )
+        channel = slide.nuclear_channel or 0
+        levels, limits = slide.display_levels[channel], slide.ranges[channel]
+        if not slide.is_fluorescence:
+            levels, limits = list(map(_grey_level, levels)), (0, 255)
         self.grey_layer = layer = Image(
             levels if len(levels) > 1 else levels[0],
             multiscale=len(levels) > 1,
             rgb=False,
             name="grey image",
-            contrast_limits=(0, 255),
+            contrast_limits=limits,
             **self._session.placement(),
         )
         self._session.add_layer(layer)
@@ -195,3 +195,9 @@ class HeatmapLayers:
             session.viewer.layers.remove(layer)
             session.set_heatmap(heatmap)
             self.show_only(heatmap.target)
+
+
+def _grey_level(rgb: Any) -> Any:
+    if isinstance(rgb, np.ndarray):
+        return grey(rgb)
+    return LazyArray(rgb.shape[:2], np.uint8, lambda window: grey(rgb[window.slices]))

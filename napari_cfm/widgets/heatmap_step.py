@@ -87,7 +87,7 @@ class HeatmapStep(QWidget):
         )
         settings = form({"Colours": self.colours, "Scale": self.scale, "Disk cache": self.cache_limit})
         self.more = Section("More settings", column(settings, row(self.cache_size, clear)))
-        what = form({"Model": self.model, "Map": self.area})
+        what = form({"Model": self.model, "Area": self.area})
         column(
             what,
             self._draw_button,
@@ -132,7 +132,7 @@ class HeatmapStep(QWidget):
 
     def _refresh(self) -> None:
         session = self._session
-        options: dict[str, Any] = {"Your cell classifier": session.models} if session.models else {}
+        options: dict[str, Any] = {"Your classifier": session.models} if session.models else {}
         options["Starter model (breast H&E)"] = _starter
         options |= {f"Marker: {name}": (model,) for name, model in session.marker_models.items()}
         self.model.set_options(options)

@@ -42,11 +42,15 @@ class Opener:
         """`options` are those of `open_slide`. A saved heatmap is laid on the open image instead."""
         self._start(Path(path).name, lambda progress: _read(Path(path), options), None, then)
 
-    def open_all(self, paths: Sequence[Path]) -> None:
+    def open_all(
+        self, paths: Sequence[Path], then: Callable[[], object] | None = None, **options: Any
+    ) -> None:
         """One after the other, so that the project takes each in. A bad one does not stop the rest."""
         if paths:
-            rest = partial(self.open_all, paths[1:])
-            self._start(paths[0].name, lambda progress: _read(paths[0], {}), None, rest, otherwise=rest)
+            rest = partial(self.open_all, paths[1:], then, **options)
+            self._start(paths[0].name, lambda progress: _read(paths[0], options), None, rest, otherwise=rest)
+        elif then is not None:
+            then()
 
     def use_layer(self, layer: Any) -> None:
         from napari_cfm.widgets.image_from_layer import LayerImage

@@ -110,5 +110,5 @@ def test_a_whole_slide_skips_its_glass_without_a_seam(model, tmp_path):
     values = np.array(saved.values)
     literal = darkness(RGB[:, :400]).reshape(75, 4, 100, 4).mean(axis=(1, 3))
     assert np.allclose(values[1000:1075, 1500:1600], literal, atol=1e-3)
-    values[990:1085, 1490:1610] = 0  # the tissue and a margin of 20 µm
+    values[990:1085, 1490:1610] = 0  # the tissue and its margin
     assert not values.any()
