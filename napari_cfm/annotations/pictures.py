@@ -2,13 +2,16 @@
 
 import hashlib
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from napari_cfm.annotations import user_data
 from napari_cfm.annotations.project import Project
 from napari_cfm.annotations.state import ImageEntry
+from napari_cfm.base.errors import CfmError
 from napari_cfm.base.files import atomic_path
 
 if TYPE_CHECKING:
@@ -36,6 +39,18 @@ class Picture:
         return project.find_image(path, self.options) or project.find_image(
             path, self.slide.options.model_dump()
         )
+
+    def earlier_project(self, apart_from: Path | None) -> tuple[Path | None, int]:
+        """The latest other project in which it has cells, else the latest that has it; and how many cells."""
+        latest = None
+        for folder in user_data.projects_with(self.slide.path or self.fingerprint):
+            with suppress(CfmError):
+                project = Project.open(folder, read_only=True) if folder != apart_from else None
+                if project and (entry := self.entry_in(project)) and not entry.removed:
+                    if cells := len(project.marks(entry.id)):
+                        return folder, cells
+                    latest = latest or folder
+        return latest, 0
 
     def forgotten_settings(self, project: Project) -> dict[str, Any]:
         """The pixel size, stain and channels that it had in the project, and was not opened with."""

@@ -24,7 +24,7 @@ from napari_cfm.widgets.marking import CLASS_KEYS, Marking
 from napari_cfm.widgets.parts import Button, Label, column, dialogs, listen, row
 
 _STYLE = """
-QPushButton { text-align: left; padding: 3px 6px; }
+QPushButton { text-align: left; padding: 0 6px; min-height: 24px; }
 QPushButton:checked { background: #2f6fb5; color: white; }
 QLabel { background: transparent; }
 """

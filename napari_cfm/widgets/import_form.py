@@ -23,8 +23,8 @@ from napari_cfm.widgets.parts import Button, Choice, Label, column, listen, row
 if TYPE_CHECKING:
     from napari_cfm.slides.slide import Slide
 
-LEAVE_OUT = "Leave out"
 _MOST_OUTLINE_KINDS = 8
+_CAPTION_PX = 160
 
 
 class ImportForm(QWidget):
@@ -128,10 +128,12 @@ class Questions(QWidget):
         self.outlines: dict[str, QCheckBox] = {}
         widgets: list[QWidget] = [Label(f"Import {title}", "heading")]
         for name, count in found.cells.counts().items():
-            widgets.append(row(Label(f"{name} ({count:,})"), self.choices[name]))
+            caption = Label(f"{name} ({count:,})")
+            caption.setFixedWidth(_CAPTION_PX)
+            widgets.append(row(caption, self.choices[name]))
         if kinds := Counter(outline.name for outline in found.outlines).most_common(_MOST_OUTLINE_KINDS):
             widgets.append(
-                Label("These outlines are too large for cells. Tick those in which every cell is marked.")
+                Label("These outlines are areas, not cells. Tick those in which every cell is marked.")
             )
         for name, count in kinds:
             self.outlines[name] = QCheckBox(f"{(name or 'unnamed')[:36].replace('&', '&&')} ({count:,})")
@@ -152,8 +154,8 @@ class Questions(QWidget):
             None,
         )
         if sure is None:
-            options["Keep without a class" if name == UNCLASSIFIED else f"New class “{name}”"] = name
-        choice = Choice({**options, f"({LEAVE_OUT})": None})
+            options["(No class)" if name == UNCLASSIFIED else "(New class)"] = name
+        choice = Choice({**options, "(Leave out)": None})
         remembered = self._remembered.get(name)
         known = isinstance(remembered, str) and remembered in options.values()
         choice.choose(sure or (remembered if known else suggested_class(name, classes) or name))

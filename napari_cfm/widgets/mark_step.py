@@ -20,15 +20,15 @@ from napari_cfm.widgets.tile_preview import TilePreview
 
 _CONTROL = "⌘" if sys.platform == "darwin" else "Ctrl"
 KEYS = {
-    "1 … 9, 0": "Choose the class; relabel the selection",
-    "Click": "Mark a cell, or relabel a marked one",
-    "Drag": "Move a cell; elsewhere, move the view",
-    "Right-click": "Delete a cell, or a region at its outline",
-    "Shift+click, drag": "Select cells, to edit them together",
+    "1 … 9, 0": "Choose the class",
+    "Click": "Mark a cell, or relabel it",
+    "Drag": "Move a cell, or the view",
+    "Right-click": "Delete a cell or an outline",
+    "Shift+click, drag": "Select cells",
     f"{_CONTROL}+A, Esc": "Select all, or none",
     "Delete": "Delete the selection",
     f"{_CONTROL}+Z": "Undo; with Shift, redo",
-    "R, F": "Draw a rectangle or a freehand region",
+    "R, F": "Rectangle or freehand region",
     "N": "Snap on or off",
     "V": "Hide or show the marks",
     "PgDn, PgUp": "Next or previous image",
@@ -109,6 +109,8 @@ class MarkStep(QWidget):
         waiting = "Open an image first." if image is None else None
         if marking.is_on and marking.region_tool is not None:
             hint = "Drag on the image to draw the region."
+        elif marking.is_on and (selected := len(marking.cells.selected_ids)):
+            hint = f"{counted(selected)} selected: drag, delete or choose a class."
         elif marking.is_on:
             hint = "Click a cell to mark it. Right-click deletes."
         else:

@@ -30,7 +30,7 @@ CLASS_KEYS = "1234567890"
 class Marking:
     """Marking is on while the layer of marked cells is the selected one."""
 
-    changed = Signal()  # the class, the tool, or whether it is on
+    changed = Signal()  # the class, the tool, the selection, or whether it is on
 
     def __init__(self, session: Session) -> None:
         self.session = session
@@ -42,14 +42,18 @@ class Marking:
         self._gestures = Gestures(self)
         self._class_id = 1
         self._layer_was_deleted = False
+        self._was_on = False
         self._double_click_zoom: list[Any] = []
         self.cells.added.connect(self._add_from_napari)
         self.cells.deleted.connect(self.delete)
+        self.cells.selection_changed.connect(lambda: self.changed.emit())
         self.cells.moved.connect(self.move)
         self.workspace.changed.connect(self._project_edited)
         session.heatmap_changed.connect(self._raise_layers, priority=-100)
         viewer = session.viewer
         viewer.layers.events.removed.connect(self._layer_removed, position="first")
+        viewer.layers.events.removing.connect(self._before_removal)
+        viewer.layers.events.removed.connect(self._after_removal, position="last")
         viewer.layers.selection.events.active.connect(self._selection_changed)
         keys = {
             "Control-Z": self.undo,
@@ -94,8 +98,9 @@ class Marking:
         chosen = self.workspace.project().find_class(name)
         if chosen is not None:
             self._class_id, self.region_tool = chosen.id, None
-            if self.is_on and len(selected := self.cells.selected_ids):
-                self.cells.select(())
+            layer, selected = self.cells.layer, self.cells.selected_ids
+            self.cells.select(())
+            if self.is_on and layer is not None and layer.mode != "add":  # that tool selects what it adds
                 self.relabel(selected)
             self.start()
             self.changed.emit()
@@ -249,6 +254,13 @@ class Marking:
             callbacks.extend(self._double_click_zoom)
             self._double_click_zoom = []
         self.changed.emit()
+
+    def _before_removal(self) -> None:
+        self._was_on = self.is_on
+
+    def _after_removal(self) -> None:
+        if not self._was_on:  # napari selects a neighbour of the layer that went
+            self.stop()
 
     def _layer_removed(self, event: Any) -> None:
         if event.value is self.cells.layer and len(self.cells.marks) and not self.session.closed:

@@ -27,6 +27,7 @@ class MarksLayer:
     added = Signal(object)  # positions
     deleted = Signal(object)  # ids
     moved = Signal(object, object)  # ids and their shifts
+    selection_changed = Signal()
 
     def __init__(self, session: Session, prepare: Callable[[Points], None]) -> None:
         self._session = session
@@ -51,15 +52,18 @@ class MarksLayer:
                 ndim=2,
                 name=LAYER_NAME,
                 size=self.width_px,
-                border_color="black",
-                border_width=0.12,
                 canvas_size_limits=MARK_WIDTH_ON_SCREEN_PX,
                 **self._session.placement(),
             )
             layer.events.data.connect(self._edited_in_napari)
+            layer.selected_data.events.items_changed.connect(self._show_selection)
             self._prepare(layer)
             self.layer, self.marks, self._drawn = layer, NO_MARKS, ()
+            selection = self._session.viewer.layers.selection
+            selected = list(selection)
             self._session.add_layer(layer, keep=True)
+            if layer in selection:  # that would switch marking on
+                self._session.viewer.layers.selection = selected
         return self.layer
 
     def draw(self, project: Project | None, image: int | None) -> None:
@@ -90,8 +94,18 @@ class MarksLayer:
         return self.marks["id"][np.sort(rows[rows < len(self.marks)])]
 
     def select(self, ids: Any) -> None:
-        if self.layer is not None:
+        if self.layer is not None and (len(ids) or self.layer.selected_data):
             self.layer.selected_data = rows_of(self.marks, ids).tolist()
+
+    def _show_selection(self) -> None:
+        """napari's own thin outline is hard to see on tissue."""
+        layer = self.layer
+        if layer is not None and not self._is_drawing and len(layer.data) == len(self.marks):
+            selected = np.isin(self.marks["id"], self.selected_ids)
+            with layer._block_refresh(), layer.events.blocker_all(), layer._border.events.blocker_all():
+                _set_borders(layer, selected)
+            layer.events.border_width()
+        self.selection_changed.emit()
 
     def preview_move(self, ids: np.ndarray, shift: np.ndarray) -> None:
         if self.layer is not None:
@@ -129,6 +143,12 @@ class MarksLayer:
             self.layer, self.marks = None, NO_MARKS
 
 
+def _set_borders(layer: Points, selected: np.ndarray) -> None:
+    if len(selected):
+        layer.border_color = np.array([[0.0, 0, 0, 1], [1, 1, 1, 1]])[selected.astype(int)]
+        layer.border_width = np.where(selected, 0.45, 0.12)
+
+
 def _set_points(
     layer: Points, positions: np.ndarray, classes: np.ndarray, colours: dict[str, str], width_px: float
 ) -> None:
@@ -144,6 +164,7 @@ def _set_points(
         layer.features = pd.DataFrame({"class": pd.Categorical.from_codes(classes, list(colours))})
         if len(positions):
             layer.size = width_px
+            _set_borders(layer, np.zeros(len(positions), bool))
             layer.face_color = transform_color(list(colours.values()))[classes]
     layer.refresh()
     layer.events.features()

@@ -17,6 +17,7 @@ from napari_cfm.annotations.project_export import Export
 from napari_cfm.annotations.storage import is_project
 from napari_cfm.base.errors import CfmError
 from napari_cfm.slides.open import IMAGE_SUFFIXES
+from napari_cfm.widgets.continue_button import ContinueButton
 from napari_cfm.widgets.jobs import JobBar, Work
 from napari_cfm.widgets.mark_step import saving_state
 from napari_cfm.widgets.parts import Button, Choice, Label, column, dialogs, form, listen, plain_tooltip, row
@@ -64,6 +65,7 @@ class ProjectTab(QWidget):
         column(
             self.title,
             self.state,
+            ContinueButton(session),
             row(Button("New…", self._new), Button("Open…", self._open), self.save_as, self.export),
             self.recent,
             row(
@@ -112,7 +114,10 @@ class ProjectTab(QWidget):
 
     def _size_columns(self) -> None:
         for at in range(self.model.columnCount()):
-            self.table.setColumnWidth(at, {NAME: 120, PATIENT: 90}.get(at, 48))
+            title_px = self.fontMetrics().horizontalAdvance(
+                self.model.headerData(at, Qt.Orientation.Horizontal)
+            )
+            self.table.setColumnWidth(at, {NAME: 130, PATIENT: 105}.get(at, title_px + 20))
 
     def showEvent(self, event: Any) -> None:
         super().showEvent(event)

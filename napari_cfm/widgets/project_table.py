@@ -63,7 +63,7 @@ class ImageTable(QAbstractTableModel):
         if orientation != Qt.Orientation.Horizontal or section >= len(titles):
             return None
         if role == Role.DisplayRole:
-            return titles[section][:6] if section >= FIRST_CLASS else titles[section]
+            return titles[section][:20]
         return plain_tooltip(titles[section]) if role == Role.ToolTipRole else None
 
     def data(self, index: Any, role: int = Role.DisplayRole) -> Any:

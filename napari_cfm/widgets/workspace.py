@@ -16,7 +16,7 @@ from napari_cfm.annotations import user_data
 from napari_cfm.annotations.document import project_folder, project_name
 from napari_cfm.annotations.image_paths import is_there
 from napari_cfm.annotations.pictures import Picture, write_copy
-from napari_cfm.annotations.project import Project
+from napari_cfm.annotations.project import Project, counted
 from napari_cfm.base.errors import CfmError
 from napari_cfm.widgets.image_opener import Opener
 from napari_cfm.widgets.jobs import Job
@@ -215,27 +215,25 @@ class Workspace:
 
     def _project_for(self, picture: Picture) -> Project:
         """The open project, unless that is a blank one and an earlier one has this image."""
-        present, name = self._project, picture.slide.name
-        if present is not None and picture.entry_in(present):
-            return present
+        present = self._project
+        entry = picture.entry_in(present) if present else None
         if present is not None and (present.read_only or present.is_practice):
+            if entry is not None:
+                return present
             present = None
-        earlier = user_data.projects_with(picture.slide.path or picture.fingerprint)
-        for folder in [each for each in earlier if not self._project or each != self._project.folder]:
-            if present is not None and not present.is_blank:
-                self._session.notify(
-                    f"{name} is also in the project “{project_name(folder)}”, which keeps its own marks. "
-                    "The Project tab opens it."
-                )
-                break
-            with suppress(CfmError):
-                project = Project.open(folder)
-                if (entry := picture.entry_in(project)) and not entry.removed:
-                    self._session.notify(
-                        f"Your earlier project with this image, “{project.name}”, is open again."
-                    )
-                    return project
-                project.close()
+        if present is not None and (not present.is_automatic or (entry and len(present.marks(entry.id)))):
+            return present
+        folder, cells = picture.earlier_project(self._project.folder if self._project else None)
+        if folder is not None and (present is None or (present.is_blank and cells)):
+            self._session.notify(
+                f"Your earlier project with this image, “{project_name(folder)}”, is open again."
+            )
+            return Project.open(folder)
+        if folder is not None and cells:
+            self._session.notify(
+                f"This image has {counted(cells)} marked in another project, “{project_name(folder)}”. "
+                "Open that in the Project tab to see them."
+            )
         return present or Project.create()
 
     def _keep_copy(self) -> None:

@@ -13,6 +13,7 @@ from napari_cfm.annotations.project import Project
 from napari_cfm.base.geometry import Window
 from napari_cfm.slides.open import open_slide
 from napari_cfm.slides.slide import Slide
+from napari_cfm.widgets.continue_button import ContinueButton
 from napari_cfm.widgets.marking import Marking
 from napari_cfm.widgets.project_tab import ProjectTab
 from napari_cfm.widgets.session import session_for
@@ -97,6 +98,23 @@ def test_opening_an_image_again_brings_back_its_marks_settings_and_view(start, i
     assert np.allclose(session.visible_window(), view, atol=1) and view != Window.whole(session.slide.shape)
     session.show_slide(session.slide.with_options(mpp=None))
     assert session.slide.mpp is None and session.project.image().options == {}
+
+
+def test_the_last_project_is_offered_and_marks_in_another_are_mentioned(start, images, user):
+    for path in images[:2]:
+        session, marking = start()
+        session.show_slide(open_slide(path))
+        click(marking, 1, 2)
+        session.close()
+    session, marking = start()
+    user.qtbot.addWidget(button := ContinueButton(session))
+    user.press(button, "Continue")
+    user.wait(session)
+    assert session.slide.name == "b.png" and button.isHidden()
+    assert len(marking.cells.layer.data) == 1 and not marking.is_on
+    session.viewer.layers.selection.active = session.viewer.layers["b.png"]
+    session.show_slide(open_slide(images[0]))
+    assert "1 cell marked in another project" in session.said[-1] and not marking.is_on
 
 
 def test_only_looking_leaves_no_project_and_a_demo_does_not_mix_with_work(start, images):

@@ -103,7 +103,7 @@ def _axes(table: Table, found: Findings) -> tuple[_Axis, _Axis]:
         raise found.error("these are napari's shapes, not its points. Save a points layer.")
     x, y = _candidates(table.header)
     if not (x and y):
-        if np.isfinite(table.numbers(table.header)).sum() >= 2:
+        if np.isfinite(table.numbers(" ".join(table.header).split())).sum() >= 2:
             raise found.error(
                 "its columns have no names, so x and y cannot be told apart. "
                 "Add a first line such as x,y,class."
