@@ -19,23 +19,40 @@ _CYTOPLASM = r"cyto|keratin|\bck|pan-?ck|eosin|phalloidin|actin|membrane|cadheri
 _COLOUR_NAMES = (("r", "g", "b"), ("red", "green", "blue"))
 
 
-def sample_pixels(source: Source) -> np.ndarray:
-    """A fixed sample, (n, channels), of the opaque full-size pixels.
+def sample_pixels(source: Source, level: int = 0) -> np.ndarray:
+    """A fixed sample, (n, channels), of the opaque pixels.
 
     Coarse levels would do for the mean, but they smooth away the peaks that set the scale.
     """
     layout = source.layout
     channels = range(len(layout.channels) + layout.has_alpha)
-    whole = Window.whole(layout.level_shapes[0])
+    whole = Window.whole(layout.level_shapes[level])
     if math.prod(whole.shape) <= _WHOLE_PX:
         stride = math.ceil(math.sqrt(math.prod(whole.shape) / _SAMPLE_PX))
-        parts = [source.read(0, whole, channels)[::stride, ::stride]]
+        parts = [source.read(level, whole, channels)[::stride, ::stride]]
     else:
         parts = [source.read(0, patch, channels) for patch in _patches(source)]
     sample = np.concatenate([part.reshape(-1, len(channels)) for part in parts])
     if layout.has_alpha:
         sample = sample[sample[:, -1] > 0, :-1]
     return sample if len(sample) else np.zeros((1, len(layout.channels)), layout.dtype)
+
+
+def sample_and_modality(source: Source, chosen: Modality | None) -> tuple[np.ndarray, Modality]:
+    """8-bit bright field needs no scaling, so for it the coarsest level is sample enough."""
+    layout = source.layout
+    last = len(layout.level_shapes) - 1
+    if (
+        last
+        and layout.is_rgb
+        and layout.dtype == np.uint8
+        and math.prod(layout.level_shapes[last]) <= _WHOLE_PX
+    ):
+        sample = sample_pixels(source, last)
+        modality = chosen or guess_modality(layout, sample)
+        return sample_pixels(source) if modality == "fluorescence" else sample, modality
+    sample = sample_pixels(source)
+    return sample, chosen or guess_modality(layout, sample)
 
 
 def _patches(source: Source) -> list[Window]:

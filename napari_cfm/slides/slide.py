@@ -16,7 +16,7 @@ from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.slides import intensity
 from napari_cfm.slides.arrays import ArraySource, LazyArray, guess_axes
 from napari_cfm.slides.display import display_arrays
-from napari_cfm.slides.options import NO_CHANNEL, Modality, SlideOptions
+from napari_cfm.slides.options import NO_CHANNEL, SlideOptions
 from napari_cfm.slides.pixel_size import stated_mpp
 from napari_cfm.slides.pyramid import Pyramid, plan_levels
 from napari_cfm.slides.resample import mirrored, resampled
@@ -60,9 +60,8 @@ class Slide:
         self.mpp: float | None = options.mpp or self.stated_mpp
         self.notes: list[str] = self.layout.notes + ([] if options.mpp else size_notes)
 
-        sample = intensity.sample_pixels(self._source)
+        sample, self.modality = intensity.sample_and_modality(self._source, options.modality)
         self._sample_digest = hashlib.sha256(sample.tobytes()).hexdigest()
-        self.modality: Modality = options.modality or intensity.guess_modality(self.layout, sample)
         self.nuclear_channel: int | None = None
         self.cytoplasm_channel: int | None = None
         if self.is_fluorescence:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 from psygnal import Signal
 
+from napari_cfm.widgets.jobs import Job
 from napari_cfm.widgets.session import Session
 
 _ELLIPSE_CORNERS = 64
@@ -23,11 +25,18 @@ class DrawnRegion:
         session.viewer.layers.events.removed.connect(self._layer_removed)
 
     def draw(self) -> None:
-        """Hand the user the lasso."""
-        from napari.layers import Shapes
-
+        """Hand the user the lasso; the first time, once napari is ready for it."""
         if self._session.slide is None:
             return
+        if _compile_shapes.cache_info().currsize:
+            self._start_lasso()
+        else:
+            self._session.viewer.status = "Getting the drawing tool ready…"
+            Job(self._session, lambda progress: _compile_shapes(), lambda _: self._start_lasso()).start()
+
+    def _start_lasso(self) -> None:
+        from napari.layers import Shapes
+
         if self.layer is None:
             self.layer = Shapes(ndim=2, name="region to analyse", opacity=1.0, **self._session.placement())
             self.layer.current_face_color, self.layer.current_edge_color = "transparent", "#00e5ff"
@@ -55,6 +64,14 @@ class DrawnRegion:
         if event.value is self.layer:
             self.layer = None
             self.changed.emit()
+
+
+@cache
+def _compile_shapes() -> None:
+    """After installing, napari's first shape takes a quarter of a minute to compile."""
+    from napari.layers import Shapes
+
+    Shapes([np.array([[0, 0], [0, 9], [9, 9], [4, 5], [9, 0]])], shape_type="polygon")
 
 
 def _ellipse(box: np.ndarray) -> np.ndarray:

@@ -77,13 +77,14 @@ def test_the_papers_overlay_has_grey_beneath_and_green_for_neutral(step, session
     assert names(session, only_visible=True) == ["crop.png"] and step.shown.value is None
 
 
-def test_the_view_or_a_region_is_mapped_alone(step, session, make, qtbot):
+def test_the_view_or_a_region_is_mapped_alone(step, session, make, qtbot, user):
     session.look_at((200, 300), 60)
     qtbot.keyClick(step.area, Qt.Key.Key_Down)
     make()
     assert session.heatmaps["cancer"].extent == session.visible_window()
 
     qtbot.keyClick(step.area, Qt.Key.Key_Down)
+    user.wait(session)
     assert "Drag around" in step.make_button.note.text()
     session.service(DrawnRegion).layer.add_ellipses([[[50, 100], [50, 200], [110, 200], [110, 100]]])
     make()
@@ -167,3 +168,21 @@ def test_a_coarse_heatmap_is_drawn_on_the_right_pixels_of_a_scaled_shifted_layer
     image.visible, layer.visible = False, True
     red = viewer.screenshot(flash=False)[..., 0] > 200
     assert black.sum() > 10_000 and (covered != black).sum() < 0.01 * black.sum() > (red != black).sum()
+
+
+def test_a_region_is_drawn_by_dragging_around_it(window_session, user, qtbot):
+    session, canvas = window_session, user.canvas(window_session)
+    session.show_slide(Slide.from_array(RGB, 0.5))
+    session.look_at((150, 205), 400)
+    region = session.service(DrawnRegion)
+    region.draw()
+    user.wait(session)
+    angles = np.linspace(0, 6, 24)
+    first, *path = (user.point(session, (150 + 80 * np.sin(at), 200 + 120 * np.cos(at))) for at in angles)
+    qtbot.mousePress(canvas, Qt.MouseButton.LeftButton, pos=first)
+    for point in path:
+        qtbot.mouseMove(canvas, point)
+        qtbot.wait(20)
+    qtbot.mouseRelease(canvas, Qt.MouseButton.LeftButton, pos=path[-1])
+    [polygon] = region.polygons
+    assert np.allclose([polygon.min(axis=0), polygon.max(axis=0)], [(70, 80), (230, 320)], atol=8)
