@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from functools import partial
 from pkgutil import resolve_name
 from typing import Any
@@ -26,6 +27,7 @@ from napari_cfm.widgets.session import session_for
 
 PANEL_NAME = "Pathology panel"
 WIDTH_PX = 380
+_MESSAGE_FRESH_S = 5
 
 # Entries are "module:Class" in this package; each class takes the session.
 SERVICES: list[str] = [  # controllers that must listen from the start
@@ -34,10 +36,13 @@ SERVICES: list[str] = [  # controllers that must listen from the start
 STEPS: list[tuple[int, str, str]] = [  # number, title, widget
     (1, "Open an image", "open_step:OpenStep"),
     (2, "Mark cells", "mark_step:MarkStep"),
+    (3, "Train", "train_step:TrainStep"),
     (4, "Heatmaps", "heatmap_step:HeatmapStep"),
+    (5, "Molecular marker", "marker_step:MarkerStep"),
 ]
 TABS: list[tuple[str, str]] = [  # title, widget; built when first shown
     ("Project", "project_tab:ProjectTab"),
+    ("Cohort", "cohort_tab:CohortTab"),
 ]
 
 
@@ -82,7 +87,9 @@ class Panel(QWidget):
         self._banner_row = row(self.banner, dismiss)
         self._banner_row.hide()
         dismiss.clicked.connect(self._banner_row.hide)
+        self._said_at = 0.0
         listen(self, session.message, self._show_message)
+        listen(self, session.slide_changed, self._drop_old_message)
         for entry in SERVICES:
             session.service(_load(entry))
 
@@ -136,6 +143,14 @@ class Panel(QWidget):
     def _show_message(self, text: str, level: str) -> None:
         self.banner.say(text, level)
         self._banner_row.setVisible(bool(text))
+        self._said_at = time.monotonic()
+
+    def _drop_old_message(self) -> None:
+        """Another image is open. What was said while opening it stays, and so do warnings."""
+        project = self.session.project
+        is_urgent = self.banner.tone == "warning" or (project is not None and project.save_problem)
+        if not is_urgent and time.monotonic() - self._said_at > _MESSAGE_FRESH_S:
+            self._show_message("", "info")
 
 
 def dock_panel(viewer: Any) -> Panel:

@@ -1,0 +1,153 @@
+import numpy as np
+import pandas as pd
+import pytest
+from qtpy.QtCore import QPoint, Qt
+from qtpy.QtWidgets import QLabel
+
+from napari_cfm.samples.synthetic_set import synthetic_set
+from napari_cfm.samples.tissue import make_tissue
+from napari_cfm.widgets.cohort_inputs import CohortInputs
+from napari_cfm.widgets.cohort_tab import CohortTab
+from napari_cfm.widgets.cohort_table import Column, ResultsTable
+from napari_cfm.widgets.workspace import Workspace
+
+
+def click_row(qtbot, table, row):
+    where = table.view.visualRect(table.model.index(row, 0)).center()
+    qtbot.mouseClick(table.view.viewport(), Qt.MouseButton.LeftButton, pos=where)
+
+
+def shown(table, column=0):
+    return [table.model.index(row, column).data() for row in range(min(table.model.rowCount(), 3))]
+
+
+@pytest.fixture
+def files():
+    return synthetic_set()
+
+
+@pytest.fixture
+def tab(session, qtbot, user, answers, files):
+    tab = CohortTab(session)
+    qtbot.addWidget(tab)
+    tab.show()
+    assert "Choose a list of images" in tab.screening.start_button.note.text()
+    choose(tab, user, answers, "List of images", files.manifest)
+    return tab
+
+
+def choose(tab, user, answers, button, path):
+    answers.append(path)
+    user.press(tab, button)
+    user.wait(tab.screening.session)
+
+
+def test_sixty_thousand_rows_sort_search_and_keep_their_choice(qtbot):
+    frame = pd.DataFrame(
+        {"feature": [f"gene {index}" for index in range(60_000)], "q": np.linspace(1, 0, 60_000)}
+    )
+    frame.loc[5, "feature"] = "<b>"
+    table, chosen = ResultsTable([Column("feature", "Feature"), Column("q", "q", 60, "{:.2g}")]), []
+    qtbot.addWidget(table)
+    table.chosen.connect(chosen.append)
+    table.show_frame(frame)
+    table.show()
+    header = table.view.horizontalHeader()
+    qtbot.mouseClick(
+        header.viewport(), Qt.MouseButton.LeftButton, pos=QPoint(header.sectionPosition(1) + 25, 5)
+    )
+    assert shown(table) == ["gene 59999", "gene 59998", "gene 59997"]
+    click_row(qtbot, table, 1)
+    qtbot.keyClick(table.view, Qt.Key.Key_Down)
+    qtbot.keyClicks(table.search, "9997")
+    assert shown(table) == ["gene 59997", "gene 49997", "gene 39997"]
+    assert [index.row() for index in table.view.selectionModel().selectedRows()] == [0]
+    assert chosen == [59_998, 59_997]
+    table.search.setText("<B")
+    assert shown(table) == ["<b>"]
+    assert "&lt;b&gt;" in table.model.index(0, 0).data(Qt.ItemDataRole.ToolTipRole)
+
+
+def test_a_screens_rows_show_their_heatmaps_and_say_what_they_are_worth(
+    tab, session, qtbot, user, answers, files, tmp_path
+):
+    path = tmp_path / "markers.csv"
+    path.write_text(files.markers.read_text().replace("Noise", "<b>"))
+    choose(tab, user, answers, "Table of values", path)
+    assert "30 patients matched" in tab.inputs.table_note.text()
+    user.press(tab, "Screen the table")
+    user.wait(session)
+    screen = tab.screening
+    assert shown(screen.table) == ["Marker", "Immune score", "<b>"]
+    click_row(qtbot, screen.table, 0)
+    user.wait(session)
+    assert "Open an image" in screen.verdict.text()
+    session.show_slide(make_tissue((256, 256), 3).slide())
+    user.wait(session)
+    assert list(session.heatmaps) == ["Marker"]
+    assert "Better than chance" in screen.verdict.text() and "q = " in screen.verdict.text()
+    click_row(qtbot, screen.table, 2)
+    user.wait(session)
+    assert list(session.heatmaps) == list(session.marker_models) == ["<b>"]
+    assert screen.verdict.tone == "warning" and "No better than chance" in screen.verdict.text()
+    with_tag = [label for label in tab.findChildren(QLabel) if "<b>" in label.text()]
+    assert with_tag and all(label.textFormat() == Qt.TextFormat.PlainText for label in with_tag)
+
+    answers.append(tmp_path / "out")
+    user.press(screen, "Export")
+    user.wait(session)
+    assert (tmp_path / "out" / "results.svg").exists()
+    user.press(screen, "Options")
+    choose(tab, user, answers, "Open exported results", tmp_path / "out")
+    assert shown(screen.table)[0] == "Marker" and not session.heatmaps
+
+    user.press(tab, "Gene sets")
+    (tmp_path / "s.gmt").write_text("SET\t\tA\tB")
+    choose(tab, user, answers, "Test gene sets", tmp_path / "s.gmt")
+    assert "no set has 10 or more" in tab.gene_sets.bar.status.text()
+
+    few = tmp_path / "few.csv"
+    few.write_text(
+        "image,patient\n" + "".join(f"{case.image},{case.patient}\n" for case in tab.inputs.cases()[:5])
+    )
+    choose(tab, user, answers, "List of images", few)
+    user.press(tab, "Where a marker lives")
+    user.press(tab, "Compare with the cell maps")
+    user.wait(session)
+    assert tab.localisation.table.model.rowCount() == 3 * screen.result.counts()["significant"]
+
+
+def test_survival_draws_curves_or_says_why_not(tab, session, user, answers, files):
+    choose(tab, user, answers, "Table of values", files.clinical)
+    session.show_slide(make_tissue((256, 256), 3).slide())
+    user.press(tab, "▸  Survival")
+    user.press(tab, "Predict survival")
+    user.wait(session)
+    assert "Log-rank" in tab.survival.summary.text() and tab.survival.plot.isVisible()
+    user.press(tab, "Show survival heatmap")
+    user.wait(session)
+    assert list(session.heatmaps) == ["shorter survival"]
+    tab.survival.cut.setValue(1)
+    user.press(tab, "Predict survival")
+    user.wait(session)
+    assert "too few events" in tab.survival.bar.status.text() and not tab.survival.plot.isVisible()
+
+
+def test_a_bad_table_leaves_the_last_one_in_place(tab, user, answers, files, tmp_path):
+    choose(tab, user, answers, "Table of values", files.markers)
+    (tmp_path / "empty.csv").touch()
+    choose(tab, user, answers, "Table of values", tmp_path / "empty.csv")
+    assert "empty.csv" in tab.inputs.bar.status.text()
+    assert tab.inputs.table.path == files.markers
+
+
+def test_the_project_remembers_the_list_and_the_table(tab, session, qtbot, user, answers, files):
+    project = session.service(Workspace).project()
+    choose(tab, user, answers, "Table of values", files.markers)
+    assert project.view["cohort"] == {"manifest": str(files.manifest), "table": str(files.markers)}
+    project.view["cohort"]["table"] = str(files.clinical)
+    other = CohortInputs(session)
+    qtbot.addWidget(other)
+    other.show()
+    user.wait(session)
+    assert tab.inputs.table is other.table and other.table.path == files.clinical
