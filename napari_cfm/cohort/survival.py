@@ -139,7 +139,7 @@ def held_out_risk(
 def permutation_p(
     engine: ExactEngine, months: np.ndarray, died: np.ndarray, protocol: Protocol, progress: Progress = silent
 ) -> float:
-    """The log-rank test assumes groups that owe nothing to the outcomes, so the whole protocol is repeated."""
+    """The log-rank test assumes groups that owe nothing to the outcomes, so the protocol is repeated."""
     random, statistics = np.random.default_rng([protocol.seed, 3]), []
     for run in range(protocol.permutations + 1):
         progress(run / (protocol.permutations + 1), "Repeating with shuffled outcomes")
