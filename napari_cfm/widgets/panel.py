@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from functools import partial
 from pkgutil import resolve_name
 from typing import Any
 
@@ -22,7 +21,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_cfm.widgets.parts import Label, Section, WheelGuard, column, listen, row
+from napari_cfm.widgets.parts import Label, Section, WheelGuard, accordion, column, listen, row
 from napari_cfm.widgets.session import session_for
 
 PANEL_NAME = "Pathology panel"
@@ -85,6 +84,7 @@ class Panel(QWidget):
         dismiss.setFixedWidth(24)
         dismiss.setToolTip("Dismiss")
         self._banner_row = row(self.banner, dismiss)
+        self._banner_row.setContentsMargins(4, 0, 4, 0)
         self._banner_row.hide()
         dismiss.clicked.connect(self._banner_row.hide)
         self._said_at = 0.0
@@ -98,9 +98,9 @@ class Panel(QWidget):
             step = _load(entry)(session)
             step.setContentsMargins(4, 0, 4, 8)
             self.sections[number] = Section(f"{number}  {title}", step, is_open=number == 1, major=True)
-            self.sections[number].toggled.connect(partial(self._fold_others, number))
+            self.sections[number].toggled.connect(self._drop_old_message)
         steps = Page()
-        steps.fill(*self.sections.values())
+        steps.fill(accordion(*self.sections.values()))
 
         self.tabs = QTabWidget()
         self.tabs.addTab(steps, "Steps")
@@ -109,6 +109,7 @@ class Panel(QWidget):
         for title, page in self._pages.items():
             self.tabs.addTab(page, title)
         self.tabs.currentChanged.connect(self._build_tab)
+        self.tabs.currentChanged.connect(self._drop_old_message)
 
         column(self.tabs, self._banner_row, Label("For research, not for diagnosis.", "hint"), on=self)
         self.setMinimumWidth(WIDTH_PX)
@@ -135,18 +136,13 @@ class Panel(QWidget):
                 self._tab_widgets[title] = _load(entry)(self.session)
                 self._pages[title].fill(self._tab_widgets[title])
 
-    def _fold_others(self, number: int, is_open: bool) -> None:
-        if is_open:
-            for other, section in self.sections.items():
-                section.set_open(other == number)
-
     def _show_message(self, text: str, level: str) -> None:
         self.banner.say(text, level)
         self._banner_row.setVisible(bool(text))
         self._said_at = time.monotonic()
 
     def _drop_old_message(self) -> None:
-        """Another image is open. What was said while opening it stays, and so do warnings."""
+        """The user has moved on. What was only just said stays, and so do warnings."""
         project = self.session.project
         is_urgent = self.banner.tone == "warning" or (project is not None and project.save_problem)
         if not is_urgent and time.monotonic() - self._said_at > _MESSAGE_FRESH_S:

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qtpy.QtCore import QEvent, QObject, Qt, Signal
+from qtpy.QtCore import QEvent, QObject, QPoint, Qt, QTimer, Signal
 from qtpy.QtWidgets import (
     QApplication,
     QComboBox,
     QFileDialog,
     QFormLayout,
+    QGridLayout,
     QHBoxLayout,
     QLabel,
     QMessageBox,
     QPushButton,
+    QScrollArea,
     QSizePolicy,
     QVBoxLayout,
     QWidget,
@@ -28,6 +31,7 @@ if TYPE_CHECKING:
     from psygnal import SignalInstance
 
 SPACING_PX = 6
+_LAYOUT_MS = 40
 
 # Tinted backgrounds under the theme's own text colour read well in napari's dark and light themes.
 _BOX = "border-left: 3px solid rgb({0}); background: rgba({0}, 45); padding: 4px;"
@@ -180,6 +184,33 @@ class Section(QWidget):
         self.content.setVisible(self.is_open)
 
 
+class Grid(QWidget):
+    """A few rows of text that can be selected: names on the left, figures on the right."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.rows: list[list[str]] = []
+        self._layout = QGridLayout(self)
+        self._layout.setContentsMargins(0, 0, 0, 0)
+        self._layout.setHorizontalSpacing(2 * SPACING_PX)
+        self._layout.setVerticalSpacing(2)
+        self._layout.setColumnStretch(0, 1)
+
+    def show_rows(self, rows: Sequence[Sequence[str]], header: Sequence[str] = ()) -> None:
+        self.rows = [list(cells) for cells in rows]
+        for old in self.findChildren(Label):
+            old.setParent(None)
+        for line, cells in enumerate([header, *rows]):
+            for place, text in enumerate(cells):
+                label = Label(text, "plain" if line else "hint")
+                label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+                if place:
+                    label.setWordWrap(False)
+                    label.setMinimumWidth(0)
+                    label.setAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
+                self._layout.addWidget(label, line, place)
+
+
 def _native(widget: Any) -> QWidget:
     return getattr(widget, "native", widget)  # magicgui's widgets wrap Qt's
 
@@ -193,6 +224,38 @@ def column(*widgets: Any, on: QWidget | None = None, spacing_px: int = SPACING_P
     for widget in widgets:
         layout.addWidget(_native(widget))
     return holder
+
+
+def accordion(*sections: Section) -> QWidget:
+    """Sections of which one is open at a time. The one that opens is scrolled into view."""
+
+    def fold_others(opened: Section, is_open: bool) -> None:
+        if is_open:
+            for section in sections:
+                section.set_open(section is opened)
+            reveal(opened)
+
+    for section in sections:
+        section.toggled.connect(partial(fold_others, section))
+    return column(*sections, spacing_px=4)
+
+
+def reveal(widget: QWidget) -> None:
+    """Scroll the page to show as much of `widget` as fits, from its top, once it has been laid out."""
+
+    def scroll() -> None:
+        timer.deleteLater()
+        page: Any = widget
+        while page is not None and not isinstance(page, QScrollArea):
+            page = page.parentWidget()
+        if page is not None and widget.isVisible():
+            top, bar = widget.mapTo(page.widget(), QPoint()).y(), page.verticalScrollBar()
+            bar.setValue(min(top, max(bar.value(), top + widget.height() - page.viewport().height())))
+
+    timer = QTimer(widget)
+    timer.setSingleShot(True)
+    timer.timeout.connect(scroll)
+    timer.start(_LAYOUT_MS)
 
 
 def row(*widgets: Any) -> QWidget:

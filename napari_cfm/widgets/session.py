@@ -5,6 +5,7 @@ Everything here is for the main thread only.
 
 from __future__ import annotations
 
+import atexit
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
 
@@ -220,9 +221,11 @@ class Session:
         jobs = list(self.jobs)
         for job in jobs:
             job.abandon()
-        self.closing.emit()
-        if self.project is not None:
-            self.project.close()
+        try:
+            self.closing.emit()
+        finally:
+            if self.project is not None:
+                self.project.close()
         for job in jobs:
             job.join()
         self._follow(None)
@@ -274,3 +277,11 @@ def _close_with_window(session: Session) -> None:
     session.viewer.window._qt_window.destroyed.connect(lambda: session.close())
     if (application := QApplication.instance()) is not None:
         application.aboutToQuit.connect(session.close)
+    # A script may end with its window open. Registered last, this runs while Qt's objects still exist.
+    atexit.unregister(_close_all)
+    atexit.register(_close_all)
+
+
+def _close_all() -> None:
+    for session in list(_sessions.values()):
+        session.close()
