@@ -15,6 +15,37 @@ contributions:
     - id: napari-cfm.panel
       title: Open the pathology panel
       python_name: napari_cfm.widgets.panel:Panel
+    - id: napari-cfm.synthetic_he
+      title: Synthetic H&E with marked cells and its IHC
+      python_name: napari_cfm.widgets.sample_menu:synthetic_he
+    - id: napari-cfm.synthetic_confocal
+      title: Synthetic confocal image
+      python_name: napari_cfm.widgets.sample_menu:synthetic_confocal
+    - id: napari-cfm.synthetic_cohort
+      title: Synthetic cohort of 30 patients
+      python_name: napari_cfm.widgets.sample_menu:synthetic_cohort
+    - id: napari-cfm.real_breast
+      title: Real breast cancer, 90 marked images (downloads 44 MB)
+      python_name: napari_cfm.widgets.sample_menu:real_breast
+    - id: napari-cfm.real_ihc_pair
+      title: Real H&E and IHC of rat kidney (downloads 1 MB)
+      python_name: napari_cfm.widgets.sample_menu:real_ihc_pair
+  sample_data:
+    - command: napari-cfm.synthetic_he
+      key: synthetic_he
+      display_name: Synthetic H&E with marked cells and its IHC
+    - command: napari-cfm.synthetic_confocal
+      key: synthetic_confocal
+      display_name: Synthetic confocal image
+    - command: napari-cfm.synthetic_cohort
+      key: synthetic_cohort
+      display_name: Synthetic cohort of 30 patients
+    - command: napari-cfm.real_breast
+      key: real_breast
+      display_name: Real breast cancer, 90 marked images (downloads 44 MB)
+    - command: napari-cfm.real_ihc_pair
+      key: real_ihc_pair
+      display_name: Real H&E and IHC of rat kidney (downloads 1 MB)
   widgets:
     - command: napari-cfm.panel
       display_name: Pathology panel
