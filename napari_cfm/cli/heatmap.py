@@ -43,7 +43,7 @@ def heatmap(
 ) -> None:
     """Map the evidence for a model's classes or marker. Repeat an interrupted command to resume it."""
     from napari_cfm.heatmaps.compute import HeatmapRun
-    from napari_cfm.heatmaps.files import heatmap_name, write_heatmap
+    from napari_cfm.heatmaps.files import heatmap_name, is_saved, write_heatmap
     from napari_cfm.heatmaps.warning import doubt_about
     from napari_cfm.slides.slide import Slide
 
@@ -55,17 +55,20 @@ def heatmap(
 
     def work(slide: Slide, cluster: Cluster | None, progress: Progress) -> list[Path]:
         run = HeatmapRun([chosen], slide, targets=targets, window=window, view=view)
+        paths = [out / heatmap_name(slide.name, name) for name in run.heatmaps]
+        if slide.is_whole_slide and all(map(is_saved, paths, run.heatmaps.values())):
+            note(f"{slide.name}: its heatmaps are already there.")
+            return paths
         for _ in run.fill(portion(progress, 0.0, 0.94), cluster):
             pass
         if doubt := doubt_about(run, [chosen], slide):
             note(f"Warning: {doubt}")
-        paths = [out / heatmap_name(slide.name, name) for name in run.heatmaps]
         for index, (path, values) in enumerate(zip(paths, run.heatmaps.values(), strict=True)):
             start, stop = (0.94 + 0.06 * each / len(paths) for each in (index, index + 1))
             write_heatmap(path, values, portion(progress, start, stop))
         return paths
 
-    written = []
+    written: list[str] = []
     for _, paths in batch.spread(work, at_once=_SLIDES_AT_ONCE):
         written += map(str, paths)
         if not as_json:

@@ -45,13 +45,13 @@ class FinishedBlocks:
     """What an interrupted run resumes from."""
 
     def __init__(self, model: Any, slide: Any, view: str, downsample: float) -> None:
-        self._key = "evidence", _VERSION, model.identity, slide.content_id, view, downsample
+        self.key = "evidence", _VERSION, model.identity, slide.content_id, view, downsample
 
     def load(self, block: Block) -> np.ndarray | None:
-        return (cache.load_arrays((*self._key, *block)) or {}).get("evidence")
+        return (cache.load_arrays((*self.key, *block)) or {}).get("evidence")
 
     def store(self, block: Block, evidence: np.ndarray) -> None:
-        cache.store_arrays((*self._key, *block), {"evidence": evidence}, is_result=block.reduction > 1)
+        cache.store_arrays((*self.key, *block), {"evidence": evidence}, is_result=block.reduction > 1)
 
 
 class Order:

@@ -1,5 +1,6 @@
 """Whole heatmaps, block by block: tissue only, those in view first, and resumable."""
 
+import hashlib
 import itertools
 import math
 import threading
@@ -187,6 +188,9 @@ class _ModelMaps:
                 tuple(canvas.levels[1:]),
                 view,
                 model.identity,
+                hashlib.sha256(
+                    repr((self.finished.key, slide.mpp, footprint.key, index)).encode()
+                ).hexdigest(),
             )
             for index, canvas in self._canvases.items()
         }

@@ -26,6 +26,7 @@ from napari_cfm.slides.pyramid import block_means
 from napari_cfm.slides.resample import resampled
 from napari_cfm.slides.slide import ORDINARY_PX
 from napari_cfm.slides.source import Source, damaged
+from napari_cfm.slides.tissue import covering
 
 FORMAT = "napari-cfm heatmap"
 FORMAT_VERSION = 1
@@ -45,6 +46,7 @@ class _Header(BaseModel):
     mpp: float | None
     view: str
     model_identity: str
+    inputs: str = ""
 
 
 def heatmap_name(image: Path | str, target: str) -> str:
@@ -67,6 +69,7 @@ def write_heatmap(path: Path | str, heatmap: Heatmap, progress: Progress = silen
         mpp=heatmap.mpp,
         view=heatmap.view,
         model_identity=heatmap.model_identity,
+        inputs=heatmap.inputs,
     )
     read = partial(heatmap.read, downsample=downsample)
     is_big = math.prod(shapes[0]) * 4 * 4 / 3 > _CLASSIC_TIFF_BYTES
@@ -132,12 +135,21 @@ def _compressed_tiles(
 
 def is_heatmap_file(path: Path | str) -> bool:
     """Whether `write_heatmap` wrote it."""
+    return FORMAT in _description(Path(path))
+
+
+def is_saved(path: Path, heatmap: Heatmap) -> bool:
+    """Whether the file already holds what this heatmap will be."""
+    return bool(heatmap.inputs) and heatmap.inputs in _description(path)
+
+
+def _description(path: Path) -> str:
     try:
-        with Path(path).open("rb") as file:
+        with path.open("rb") as file:
             is_tiff = file.read(2) in (b"II", b"MM")  # other formats are costly to open, or decoded whole
-        return is_tiff and FORMAT in open_source(Path(path)).layout.description
+        return open_source(path).layout.description if is_tiff else ""
     except (CfmError, OSError):
-        return False
+        return ""
 
 
 def read_heatmap(path: Path | str) -> Heatmap:
@@ -153,9 +165,8 @@ def read_heatmap(path: Path | str) -> Heatmap:
         values = _values(source, 0, Window.whole(layout.level_shapes[0]))
         return Heatmap(image_stem(path), values, mpp=stated_mpp(layout)[0])
     header = _parse_header(path.name, layout.description)
-    window = Window(*(math.floor(edge / header.downsample) for edge in header.analysed[:2]), 0, 0)
-    far = (math.ceil(edge / header.downsample) for edge in header.analysed[2:])
-    window = Window(window.top, window.left, *far).overlap(Window.whole(layout.level_shapes[0]))
+    window = covering(Window(*header.analysed), 1 / header.downsample)
+    window = window.overlap(Window.whole(layout.level_shapes[0]))
     if window.is_empty:
         raise damaged(path.name, "it covers no part of its image")
     count = min(len(halved_shapes(window.shape)), len(layout.level_shapes))
@@ -170,6 +181,7 @@ def read_heatmap(path: Path | str) -> Heatmap:
         tuple(levels[1:]),
         header.view,
         header.model_identity,
+        header.inputs,
     )
 
 

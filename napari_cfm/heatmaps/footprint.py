@@ -35,6 +35,7 @@ class Footprint:
             self.window = self.window.overlap(Window(top, left, bottom + 1, right + 1))
         if self.window.is_empty:
             raise CfmError(f"{slide.name}: the part to map lies outside the image. Choose a part of it.")
+        self.key = self.window, None if self._area is None else self._area.wkb
         self._tissue, self._tissue_downsample = np.ones((1, 1), bool), float(max(slide.shape))
 
     def find_tissue(self, progress: Progress) -> None:
@@ -50,8 +51,8 @@ class Footprint:
         """The smallest part of the window that holds its tissue; empty if there is nothing to map."""
         rows, columns = self._tissue_indices(window, downsample)
         part = self._tissue[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-        down = window.top + np.flatnonzero(part.any(axis=1)[rows - rows[0]])
-        across = window.left + np.flatnonzero(part.any(axis=0)[columns - columns[0]])
+        down = window.top + np.flatnonzero(np.take(part.any(axis=1), rows - rows[0]))
+        across = window.left + np.flatnonzero(np.take(part.any(axis=0), columns - columns[0]))
         if not len(down) or not len(across):
             return Window(0, 0, 0, 0)
         window = Window(int(down[0]), int(across[0]), int(down[-1]) + 1, int(across[-1]) + 1)

@@ -22,6 +22,7 @@ class Heatmap:
         coarser: reduced copies of `values`, each half the size of the one before.
         view: "model" (one scale for all images) or "paper" (each tile scaled by its own maximum).
         model_identity: of the model that made it.
+        inputs: a digest of the image, model, target, area and settings; empty if they are not known.
     """
 
     target: str
@@ -33,6 +34,7 @@ class Heatmap:
     coarser: tuple[Any, ...] = ()
     view: str = "model"
     model_identity: str = ""
+    inputs: str = ""
 
     def __post_init__(self) -> None:
         if self.image_shape == (0, 0):

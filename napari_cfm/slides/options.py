@@ -33,13 +33,13 @@ class SlideOptions(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    mpp: float | None = Field(None, ge=0.001, le=1000, allow_inf_nan=False)
+    mpp: float | None = Field(default=None, ge=0.001, le=1000, allow_inf_nan=False)
     modality: Modality | None = None
     nuclear_channel: int | str | None = None
     cytoplasm_channel: int | str | None = None  # NO_CHANNEL: use the nuclear channel alone
-    scene: int | None = Field(None, ge=0)
-    time: int = Field(0, ge=0)
-    plane: int | None = Field(None, ge=0)  # None: project all planes
+    scene: int | None = Field(default=None, ge=0)
+    time: int = Field(default=0, ge=0)
+    plane: int | None = Field(default=None, ge=0)  # None: project all planes
     projection: Literal["max", "mean"] = "max"
 
     @field_validator("modality", mode="before")

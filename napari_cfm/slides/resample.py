@@ -55,7 +55,7 @@ def _resampled_piece(
     rows, row_weights = _taps(window.top, window.bottom, step[0], shift[0], shape[0])
     columns, column_weights = _taps(window.left, window.right, step[1], shift[1], shape[1])
     inside = _bounds(rows, columns)
-    source = np.require(read(inside), requirements="CW")
+    source = np.require(read(inside), requirements=["C", "W"])
     result = np.empty((*window.shape, source.shape[2]), source.dtype)
     if source.dtype.kind == "f":
         low, high, rounding = -np.inf, np.inf, 0.0

@@ -164,7 +164,9 @@ class Slide:
         )
         step = downsample / levels[index].downsample[0], downsample / levels[index].downsample[1]
         read_inside = partial(resampled, partial(self.pyramid.read, index), levels[index].shape, step=step)
-        return np.require(mirrored(read_inside, self.shape_at(downsample), window), requirements="CWO")
+        return np.require(
+            mirrored(read_inside, self.shape_at(downsample), window), requirements=["C", "W", "O"]
+        )
 
     def read_rgb(self, window: Window, downsample: float = 1.0) -> np.ndarray:
         """As `read`, for the eye: fluorescence has blue nuclei and green cytoplasm."""

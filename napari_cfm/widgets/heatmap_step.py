@@ -105,7 +105,7 @@ class HeatmapStep(QWidget):
         self.on_grey.clicked.connect(lambda on: self._layers.set_look(background="grey" if on else "stain"))
         self.colours.currentIndexChanged.connect(lambda: self._layers.set_look(colours=self.colours.value))
         self.cache_limit.currentIndexChanged.connect(self._limit_cache)
-        self.more.toggled.connect(lambda is_open: is_open and self._with_cache(lambda: None))
+        self.more.toggled.connect(lambda: self._with_cache(lambda: None))
         for signal in (session.slide_changed, session.models_changed, self._region.changed):
             listen(self, signal, self._refresh)
         listen(self, session.slide_changed, self._forget_remark)

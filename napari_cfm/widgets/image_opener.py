@@ -35,8 +35,7 @@ class Opener:
         session.service(HeatmapLayers)
         if hasattr(session.viewer, "window"):
             # napari has no public hook for a drop, and would ask which plugin should read the file.
-            canvas_holder = session.viewer.window._qt_viewer
-            canvas_holder.installEventFilter(DropFilter(self, canvas_holder))
+            DropFilter(self, session.viewer.window._qt_viewer)
 
     def open(self, path: Path | str, then: Callable[[], object] | None = None, **options: Any) -> None:
         """`options` are those of `open_slide`. A saved heatmap is laid on the open image instead."""
@@ -148,9 +147,10 @@ def _loaded(slide: Slide) -> Slide:
 class DropFilter(QObject):
     """Opens image files that are dropped on a widget. With Shift or Alt, a drop is napari's as usual."""
 
-    def __init__(self, opener: Opener, parent: QObject) -> None:
+    def __init__(self, opener: Opener, parent: Any) -> None:
         super().__init__(parent)
         self._opener = opener
+        parent.installEventFilter(self)
 
     def eventFilter(self, watched: Any, event: Any) -> bool:
         if event.type() not in (QEvent.Type.DragEnter, QEvent.Type.Drop):

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from qtpy.QtWidgets import QFormLayout, QLineEdit, QPushButton, QSpinBox, QWidget
+from qtpy.QtWidgets import QLineEdit, QPushButton, QSpinBox, QWidget
 
 from napari_cfm.base.errors import CfmError
 from napari_cfm.slides.options import MODALITY_NAMES, NO_CHANNEL
+from napari_cfm.widgets.continue_button import ContinueButton
 from napari_cfm.widgets.image_layers import ImageLayers
 from napari_cfm.widgets.image_opener import DropFilter, Opener
 from napari_cfm.widgets.parts import Button, Choice, Label, column, dialogs, form, listen, row
@@ -77,9 +78,9 @@ class OpenStep(QWidget):
         )
         buttons = row(self.open_button, folder_button)
         details = self.title, self.facts, self._settings, self.remarks, self._redraw
-        column(buttons, self._layer_row, self._opening_row, *details, on=self)
+        column(ContinueButton(session), buttons, self._layer_row, self._opening_row, *details, on=self)
         self.setAcceptDrops(True)
-        self.installEventFilter(DropFilter(opener, self))
+        DropFilter(opener, self)
 
         for signal in (session.slide_changed, opener.busy_changed):
             listen(self, signal, self._refresh)
@@ -173,8 +174,7 @@ class OpenStep(QWidget):
         self._show_row(field, is_needed)
 
     def _show_row(self, field: QWidget, is_needed: bool) -> None:
-        layout = self._settings.layout()
-        assert isinstance(layout, QFormLayout)
+        layout: Any = self._settings.layout()
         if hasattr(layout, "setRowVisible"):
             layout.setRowVisible(field, is_needed)
         else:  # Qt 5

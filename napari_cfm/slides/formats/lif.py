@@ -19,7 +19,7 @@ _DESCRIPTION = "./Data/Image/ImageDescription"
 
 def open_source(path: Path, options: SlideOptions) -> Source:
     with liffile.LifFile(path) as file:
-        images = [image for image in file.images if not image.is_flim]
+        images: list[Any] = [image for image in file.images if not image.is_flim]
         if not images:
             raise damaged(path.name, "it lists no picture")
         pictures = [
@@ -34,7 +34,7 @@ def open_source(path: Path, options: SlideOptions) -> Source:
         is_rgb = sorted(each.get("ChannelTag", "") for each in channels) == _COLOUR_TAGS
         if is_rgb:
             channels.sort(key=lambda each: each.get("ChannelTag"))
-        dimensions = {
+        dimensions: dict[str, Any] = {
             _AXES[each.get("DimID")]: each
             for each in image.xml_element.iterfind(f"{_DESCRIPTION}/Dimensions/DimensionDescription")
             if each.get("DimID") in _AXES
