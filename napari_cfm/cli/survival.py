@@ -32,8 +32,8 @@ def survival(
         bool, typer.Option("--use-survivors", help="Also learn from living patients followed beyond the cut.")
     ] = False,
     permutations: Annotated[
-        int, typer.Option(min=19, metavar="N", help="Runs with shuffled outcomes.")
-    ] = 499,
+        int, typer.Option(min=39, metavar="N", help="Runs with shuffled outcomes.")
+    ] = 999,
     method: WordMethod = "fast",
     seed: Seed = 0,
     as_json: AsJson = False,

@@ -1,7 +1,9 @@
 """What providers call the columns that are not features. Names are given as `column_key` makes them."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 
+from napari_cfm.base.numbers import is_missing, parse_number
 from napari_cfm.base.tables import column_key
 
 PATIENT = (
@@ -35,6 +37,10 @@ def find(header: Sequence[str], names: Sequence[str]) -> int | None:
 def find_all(header: Sequence[str], names: Sequence[str]) -> list[int]:
     keys = [column_key(name) for name in header[:500]]
     return [index for name in names for index, key in enumerate(keys) if key == name]
+
+
+def holds_names(cells: Iterable[str]) -> bool:
+    return any(math.isnan(parse_number(cell)) and not is_missing(cell) for cell in cells)
 
 
 def says_normal(tissue: str) -> bool:

@@ -55,7 +55,7 @@ def _best_partner(
         curvature = max(own + diagonal[index] - np.float32(2) * row[index], np.float32(1e-6))
         best = max(best, _key(gap * gap / curvature, index))
         widest = max(widest, np.float32(gap).view(np.int32))
-    return best & _INDEX_MASK, np.int32(widest).view(np.float32)
+    return int(best & _INDEX_MASK), float(np.int32(widest).view(np.float32))
 
 
 @njit(nogil=True, cache=True, fastmath=True)
@@ -69,12 +69,12 @@ def _move(
 ) -> int:
     """Update `slack`; return who has the largest and may rise, or -1 if none is above `floor`."""
     best = np.int32(0)
-    step, floor = np.float32(step), np.float32(floor)
+    length, lowest = np.float32(step), np.float32(floor)
     for index in range(len(slack)):
-        value = slack[index] - step * (rising[index] - falling[index])
+        value = slack[index] - length * (rising[index] - falling[index])
         slack[index] = value
-        best = max(best, _key(value - floor + may_rise[index], index))
-    return best & _INDEX_MASK if best > 0 else -1
+        best = max(best, _key(value - lowest + may_rise[index], index))
+    return int(best & _INDEX_MASK) if best > 0 else -1
 
 
 @njit(nogil=True, cache=True)
@@ -118,11 +118,11 @@ def _fit(
             weight, row = np.float32(dual[patient]), kernel[patient]
             for index in range(size):
                 slack[index] -= weight * row[index]
-    first = np.argmax(slack + may_rise)
+    first = int(np.argmax(slack + may_rise))
     for _ in range(2000 * size):
         second, violation = _best_partner(kernel[first], diagonal, slack, may_fall, first)
         if violation < tolerance:
-            first = np.argmax(slack + may_rise)  # the keys are rounded, so check once without them
+            first = int(np.argmax(slack + may_rise))  # the keys are rounded, so check once without them
             second, violation = _best_partner(kernel[first], diagonal, slack, may_fall, first)
             if violation < tolerance:
                 break
@@ -131,12 +131,12 @@ def _fit(
         step = min(step, upper[first] - dual[first], dual[second] - lower[second])
         dual[first] += step
         dual[second] -= step
-        for patient in (first, second):
-            may_rise[patient] = 0 if dual[patient] < upper[patient] - _AT_BOUND else _BARRED
-            may_fall[patient] = 0 if dual[patient] > lower[patient] + _AT_BOUND else _BARRED
+        for moved in (first, second):
+            may_rise[moved] = 0 if dual[moved] < upper[moved] - _AT_BOUND else _BARRED
+            may_fall[moved] = 0 if dual[moved] > lower[moved] + _AT_BOUND else _BARRED
         first = _move(slack, kernel[first], kernel[second], step, may_rise, slack[first] - violation)
         if first < 0:
-            first = np.argmax(slack + may_rise)
+            first = int(np.argmax(slack + may_rise))
     free = (may_rise == 0) & (may_fall == 0)
     # With no patient on the margin, any bias in an interval is optimal: take its middle.
     bias = slack[free].mean() if free.any() else ((slack + may_rise).max() + (slack - may_fall).min()) / 2

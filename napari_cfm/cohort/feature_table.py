@@ -1,6 +1,7 @@
 """Features by samples, whatever layout they came in."""
 
 import difflib
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -137,6 +138,11 @@ def _are_codes(values: np.ndarray) -> np.ndarray:
             for part in parts
         ]
     )
+
+
+def class_key(name: str) -> str:
+    """Spellings that differ only in case, spacing, width or a final full stop are one class."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).removesuffix(".")
 
 
 def unique_names(names: Iterable[str]) -> list[str]:

@@ -99,8 +99,8 @@ class Enrichment:
         hits = self.kept()[self.kept()["significant"]]
         better = int((hits["correlation"] > 0).sum())
         text = (
-            f"Of {len(self.frame):,} gene sets over {len(self.scores):,} genes, {better:,} are predicted "
-            f"better than other genes and {len(hits) - better:,} worse, not counting redundant ones."
+            f"Sets predicted better than the other genes: {better:,}; worse: {len(hits) - better:,} "
+            f"(of {len(self.kept()):,} that are not redundant, over {len(self.scores):,} genes)."
         )
         return text + (
             f" Sets with too few or too many screened genes: {self.untested:,}." if self.untested else ""

@@ -1,5 +1,6 @@
 """The cells of a table, gathered line by line, as measurements and classes."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from napari_cfm.base.numbers import parse_number
 from napari_cfm.base.tables import Table, is_missing
-from napari_cfm.cohort.feature_table import check_size
+from napari_cfm.cohort.feature_table import check_size, class_key
 from napari_cfm.cohort.patients import examples
 
 _UNKNOWN = {"unknown", "not reported", "not available", "not applicable", "not evaluated", "missing", "n.d."}
@@ -65,9 +66,9 @@ class Grid:
         for row, coded in texts.items():
             words = self._words_of(coded, has_numbers=not np.isnan(values[row]).all())
             numeric = ~np.isnan(values[row])
-            shares = [self._percentage(word) for word in words.values()]
-            if not np.isnan(shares).any():
-                values[row, list(words)] = shares
+            dressed = [self._number_in(word) for word in words.values()]
+            if not np.isnan(dressed).any():
+                values[row, list(words)] = dressed
             elif numeric.sum() >= _NUMERIC_SHARE * (numeric.sum() + len(words)) and not _are_scores(words):
                 strays.append(f"{next(iter(words.values()))!r} in {names[row]}")
             else:
@@ -84,8 +85,10 @@ class Grid:
             absent.add("none")
         return {index: word for index, word in words.items() if word.casefold() not in absent}
 
-    def _percentage(self, word: str) -> float:
-        return parse_number(word[:-1], self._table.decimal_mark or ".") if word.endswith("%") else np.nan
+    def _number_in(self, word: str) -> float:
+        """A percentage, or full-width digits."""
+        plain = unicodedata.normalize("NFKC", word).removesuffix("%")
+        return np.nan if plain == word else parse_number(plain, self._table.decimal_mark or ".")
 
 
 def _are_scores(words: dict[int, str]) -> bool:
@@ -94,8 +97,8 @@ def _are_scores(words: dict[int, str]) -> bool:
 
 
 def _encode(words: list[str]) -> tuple[tuple[str, ...], list[int]]:
-    """Spellings that differ in case or spacing are one class, which goes by the commonest of them."""
-    keys = {word: " ".join(word.casefold().split()) for word in set(words)}
+    """A class goes by its commonest spelling."""
+    keys = {word: class_key(word) for word in set(words)}
     spelling: dict[str, str] = {}
     for word, _ in Counter(words).most_common():
         spelling.setdefault(keys[word], word)

@@ -4,7 +4,10 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import chain, islice
 
+import numpy as np
+
 from napari_cfm.base.errors import CfmError
+from napari_cfm.base.numbers import parse_number
 from napari_cfm.base.progress import Progress
 from napari_cfm.base.tables import Table, column_key, is_missing
 from napari_cfm.cohort import columns
@@ -110,8 +113,10 @@ def _read_feature_rows(
     lines = iter(lines)
     first = next(lines)
     about = columns.find_all(header, columns.GENE + columns.FEATURE + columns.ABOUT_FEATURE)
-    name_column = about[0] if about and not header[0] and first[0].isdigit() else 0
-    kept = [column for column, name in enumerate(header) if column and name and column not in about]
+    naming = columns.find_all(header, columns.GENE + columns.FEATURE)
+    starts_with_values = is_missing(first[0]) or not np.isnan(parse_number(first[0]))
+    name_column = min(naming) if naming and starts_with_values else 0
+    kept = [column for column, name in enumerate(header) if name and column not in (name_column, *about)]
     gene_column = columns.find(header, (*columns.GENE, "name"))
     if column_key(first[0]) in (
         "compositeelementref",
@@ -163,6 +168,13 @@ def _read_merged_clinical(table: Table, progress: Progress) -> FeatureTable:
 def _repeat_notes(names: list[str]) -> list[str]:
     repeated = [name for name, count in Counter(names).items() if count > 1 and name]
     return [f"Repeated names are numbered, as in {repeated[0]} (2)."] if repeated else []
+
+
+def is_long(table: Table, sample: int, feature: int) -> bool:
+    """A column called "marker" or "protein" may name the features, or be one."""
+    top = list(islice(table.rows(), max(_LOOKED_AT_CELLS // len(table.header), 30)))
+    repeats = len({row[sample] for row in top}) < len(top) or len({row[feature] for row in top}) == 1
+    return repeats and columns.holds_names(row[feature] for row in top[:200])
 
 
 def read_long(table: Table, sample: int, feature: int, value: int) -> FeatureTable:

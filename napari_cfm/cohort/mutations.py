@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from functools import cache
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +31,11 @@ def is_mutation_list(table: Table) -> bool:
     header = table.header
     has_ids = columns.find(header, columns.SAMPLE + columns.PATIENT) is not None
     about_mutations = len(header) == 2 or columns.find(header, _EFFECT + _OF_A_MUTATION) is not None
-    return has_ids and about_mutations and columns.find(header, columns.GENE) is not None
+    gene = columns.find(header, columns.GENE)
+    if not (has_ids and about_mutations) or gene is None:
+        return False
+    top = [cells[gene] for cells in islice(table.rows(), 200)]
+    return not top or columns.holds_names(top)
 
 
 @cache

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from napari_cfm.annotations.cases import Case
 
 _BARCODE = re.compile(
-    r"TCGA[-._]([0-9A-Z]{2})[-._]([0-9A-Z]{4})(?![0-9A-Z])(?:[-._](\d\d)(?![0-9]))?", re.IGNORECASE
+    r"TCGA[-._ ]([0-9A-Z]{2})[-._ ]([0-9A-Z]{4})(?![0-9A-Z])(?:[-._ ](\d\d)(?![0-9]))?", re.IGNORECASE
 )
 _FIRST_NORMAL_TYPE = 10  # TCGA's sample types: 01-09 tumour, 10-19 normal, 20 and up controls
 NORMAL = "normal tissue"
@@ -134,7 +134,9 @@ class Matching:
         for index, reason in self.unused.items():
             by_reason["Samples", reason].append(self.samples[index])
         for (kind, reason), names in by_reason.items():
-            sentences.append(f"{kind} left out ({reason}): {len(names):,}{examples(names, ', as ', 2)}.")
+            sentences.append(
+                f"{kind} left out ({reason}): {len(names):,}{examples(names[:1], ', such as ')}."
+            )
         unmatched = {self.samples[index].lstrip("0") for index in self.unused}
         if lost := [name for name in self.left_out if name.isdigit() and name.lstrip("0") in unmatched]:
             sentences.append(f"Ids are text: {lost[0]} differs from the table's id in its leading zeros.")

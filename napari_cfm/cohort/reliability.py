@@ -75,7 +75,9 @@ def judge(model: Model, score: float) -> Judgement:
             f"the most similar scores were right for only {nearby.sum()} of {len(nearby)} held-out patients"
         )
     else:
-        return Judgement(label, accuracy, count, False, f"{label}: {record}.")
+        unconfirmed = model.card.details.get("p_sites_apart", 0.0) > ALPHA
+        caveat = " It is not confirmed for patients of another hospital or batch." if unconfirmed else ""
+        return Judgement(label, accuracy, count, False, f"{label}: {record}.{caveat}")
     return Judgement(label, accuracy, count, True, f"No call: {reason}.")
 
 

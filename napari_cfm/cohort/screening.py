@@ -94,7 +94,7 @@ def screen_features(
     assignments = found.pop("assignments")[source]
     frame = pd.DataFrame({name: values[source] for name, values in found.items()})
     frame["feature"] = [table.names[row] for row in rows]
-    frame["gene"] = [table.genes.get(row, "") for row in rows]
+    frame["gene"] = [table.genes.get(row, "") for row in rows.tolist()]
     frame["q"] = adjusted(frame["p"].to_numpy(), settings.fdr)
     frame["significant"] = hits = frame["q"] <= settings.alpha
     checked = hits & frame["p_sites_apart"].notna()
@@ -125,7 +125,7 @@ def screen_features(
 def _distinct(table: FeatureTable) -> tuple[list[Feature], np.ndarray]:
     """Neighbouring genes share their copy numbers, so equal rows are computed once."""
     first: dict[object, int] = {}
-    features, which = [], np.empty(len(table.names), int)
+    features, which = list[Feature](), np.empty(len(table.names), int)
     for row in range(len(table.names)):
         feature = table.feature(row)
         key = hashlib.sha256(feature.values.tobytes()).digest(), feature.classes, may_be_grade(feature.name)

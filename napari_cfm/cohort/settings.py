@@ -15,21 +15,21 @@ class ScreenSettings(BaseModel):
 
     method: Literal["fast", "paper"] = "fast"
     engine: Literal["auto", "fast", "exact"] = "auto"
-    """ "auto" takes the exact engine if that needs about a minute or less."""
+    """Left automatic, it is the exact one if that needs about a minute or less."""
     folds: Literal["patients", "sites"] = "patients"
     site_column: str | None = None
     positive: tuple[str, ...] = ()
     negative: tuple[str, ...] = ()
     quantile: float | None = None
     best_by: BestBy = "evidence"
-    min_cases: int = Field(MIN_CASES, ge=2)
+    min_cases: int = Field(default=MIN_CASES, ge=2)
     fdr: Procedure = "bh"
-    alpha: float = Field(ALPHA, gt=0, lt=1)
-    permutations: int | None = Field(None, ge=0, le=1_000_000)
+    alpha: float = Field(default=ALPHA, gt=0, lt=1)
+    permutations: int | None = Field(default=None, ge=0, le=1_000_000)
     """Shuffled features for the Monte-Carlo bound; by default 200 or more, in step with the table."""
-    confirm: int = Field(200, ge=0)
+    confirm: int = Field(default=200, ge=0)
     """How many of the fast engine's hits the exact one repeats."""
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
 
     @classmethod
     def checked(cls, **given: Any) -> "ScreenSettings":

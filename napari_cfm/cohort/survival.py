@@ -31,7 +31,7 @@ from napari_cfm.models.store import save_model
 TARGET = "shorter survival"
 CUT_MONTHS = 60.0
 MIN_EVENTS = 10
-PERMUTATIONS = 499
+PERMUTATIONS = 999
 _COST = 1.0
 
 
@@ -139,14 +139,17 @@ def held_out_risk(
 def permutation_p(
     engine: ExactEngine, months: np.ndarray, died: np.ndarray, protocol: Protocol, progress: Progress = silent
 ) -> float:
-    """The log-rank test assumes groups that owe nothing to the outcomes, so the protocol is repeated."""
+    """The log-rank test assumes groups that owe nothing to the outcomes, so the protocol is repeated.
+
+    The one-sided share is doubled, to compare with the log-rank p; a prediction that is backwards gets 1.
+    """
     random, statistics = np.random.default_rng([protocol.seed, 3]), []
     for run in range(protocol.permutations + 1):
         progress(run / (protocol.permutations + 1), "Repeating with shuffled outcomes")
         order = random.permutation(len(months)) if run else slice(None)
         scores, _ = held_out_risk(engine, *protocol.labels(months[order], died[order]), protocol.seed)
         statistics.append(log_rank(months[order], died[order], scores > 0)[0])
-    return float(np.mean(np.array(statistics) >= statistics[0]))
+    return min(2 * float(np.mean(np.array(statistics) >= statistics[0])), 1.0)
 
 
 def _check_events(path: Path, outcomes: FollowUp, protocol: Protocol) -> None:

@@ -9,7 +9,7 @@ from napari_cfm.base.progress import Progress, silent
 from napari_cfm.base.tables import read_table
 from napari_cfm.cohort import columns, gdc
 from napari_cfm.cohort.feature_table import FeatureTable
-from napari_cfm.cohort.matrices import read_long, read_matrix
+from napari_cfm.cohort.matrices import is_long, read_long, read_matrix
 from napari_cfm.cohort.mutations import is_mutation_list, read_mutations
 from napari_cfm.cohort.patients import PatientIndex, group_by_patient
 from napari_cfm.cohort.targets import with_hormone_receptor_status
@@ -32,7 +32,7 @@ def read_feature_table(
     )
     if gdc.is_sample_sheet(table):
         features = gdc.read_download(table, index, progress)
-    elif sample is not None and feature is not None and value is not None:
+    elif sample is not None and feature is not None and value is not None and is_long(table, sample, feature):
         features = read_long(table, sample, feature, value)
     elif is_mutation_list(table):
         features = read_mutations(table.path, [table], index, progress)

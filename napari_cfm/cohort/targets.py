@@ -10,7 +10,7 @@ import numpy as np
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.numbers import parse_number
 from napari_cfm.base.tables import column_key
-from napari_cfm.cohort.feature_table import Feature, FeatureTable
+from napari_cfm.cohort.feature_table import Feature, FeatureTable, class_key
 from napari_cfm.cohort.patients import examples
 from napari_cfm.cohort.splits import QUANTILES, quantile_cuts
 
@@ -139,8 +139,8 @@ def _named_sides(names: dict[float, str], rule: Rule) -> Sides | None:
 def _codes_named(names: dict[float, str], wanted: Sequence[str]) -> list[float]:
     """In any case; or by whole words that occur in only one class, as "lobular"."""
     codes = []
-    for text in (" ".join(each.casefold().split()) for each in wanted):
-        folded = {code: " ".join(name.casefold().split()) for code, name in names.items()}
+    for text in map(class_key, wanted):
+        folded = {code: class_key(name) for code, name in names.items()}
         words = re.compile(rf"(?<![\w.]){re.escape(text)}(?![\w.])")
         found = [
             code for code, name in folded.items() if name == text or parse_number(name) == parse_number(text)
@@ -159,7 +159,7 @@ def may_be_grade(name: str) -> bool:
 
 def _known_sides(feature_name: str, names: dict[float, str]) -> Sides | None:
     """Grade 3 against 1 and 2, and pairs such as positive and negative, without the equivocal."""
-    folded = {code: name.casefold() for code, name in names.items()}
+    folded = {code: class_key(name) for code, name in names.items()}
     if may_be_grade(feature_name):
         found = {code: _GRADE.fullmatch(name) for code, name in folded.items() if name not in ("gx", "x")}
         grades = {code: _ROMAN.get(match[1]) or int(match[1]) for code, match in found.items() if match}

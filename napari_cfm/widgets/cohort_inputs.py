@@ -93,7 +93,7 @@ class CohortInputs(QWidget):
         )
         self.matching_note = Label()
         self.patients = ResultsTable(
-            [Column("patient", "Patient", 105), Column("sample", "Sample", 105), Column("status", "Status")],
+            [Column("id", "Patient or sample", 140), Column("status", "Status")],
             6,
         )
         self._details = Section("Who was matched or left out", column(self.matching_note, self.patients))
@@ -148,7 +148,8 @@ class CohortInputs(QWidget):
         self.images_note.say(
             f"{source}: {len(cases):,} images of {len(patients):,} patients." if len(cases) > 1 else ""
         )
-        self._use_project.setVisible(self._choice.manifest is not None and self._session.project is not None)
+        project = self._session.project
+        self._use_project.setVisible(bool(self._choice.manifest and project and len(project.images) > 1))
         self._details.hide()
         self.table_note.say("")
         if self.table is not None:
@@ -170,5 +171,6 @@ class CohortInputs(QWidget):
 
         self.matching_note.say(f"{table.summary()}\n{matching.summary()}")
         rows = sorted(matching.rows(), key=lambda row: (not row[2].startswith("left out"), not row[0]))
-        self.patients.show_frame(pd.DataFrame(rows, columns=["patient", "sample", "status"]))
+        shown = [(sample or patient, status) for patient, sample, status in rows]
+        self.patients.show_frame(pd.DataFrame(shown, columns=["id", "status"]))
         self._details.show()

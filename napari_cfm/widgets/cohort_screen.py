@@ -9,6 +9,7 @@ from qtpy.QtWidgets import QCheckBox, QLineEdit, QSpinBox
 from napari_cfm.widgets.cohort_analysis import Analysis
 from napari_cfm.widgets.cohort_inputs import CohortInputs
 from napari_cfm.widgets.cohort_table import Column, ResultsTable
+from napari_cfm.widgets.heatmap_layers import HeatmapLayers
 from napari_cfm.widgets.jobs import JobBar
 from napari_cfm.widgets.parts import Button, Choice, Label, Section, column, dialogs, form, listen
 from napari_cfm.widgets.session import Session
@@ -48,8 +49,8 @@ class ScreenAnalysis(Analysis):
         tooltip = "Test every feature of the table. After Cancel, it goes on where it stopped."
         super().__init__(session, inputs, "Screen the table", tooltip)
         self.sites_apart = QCheckBox("Keep hospitals or batches apart")
-        self.site_column = Choice({"From the list of images": None})
-        self.features = _field("All; or names, with ; between")
+        self.site_column = Choice({"Automatic": None})
+        self.features = _field("All, or: ESR1; PGR")
         self.positive, self.negative = _field("Automatic"), _field("All other values")
         self.engine = Choice({"Automatic": "auto", "Fast": "fast", "Exact (the paper's SVM)": "exact"})
         self.fdr = Choice({"Benjamini-Hochberg": "bh", "Benjamini-Yekutieli (stricter)": "by"})
@@ -76,6 +77,7 @@ class ScreenAnalysis(Analysis):
         self._marker_bar = JobBar(session)
         self._save_model = Button("Save this marker's model…", self._save)
         self._model: Model | None = None
+        self._displaced: Model | None = None  # the user's own model of the same marker
         self.table.chosen.connect(self._choose)
         inputs.changed.connect(self._offer_columns)
         listen(self, session.slide_changed, self._image_changed)
@@ -85,7 +87,7 @@ class ScreenAnalysis(Analysis):
     def _offer_columns(self) -> None:
         names = self.inputs.table.names if self.inputs.table else []
         names = names if len(names) <= _MOST_SITE_COLUMNS else []
-        self.site_column.set_options({"From the list of images": None} | {name: name for name in names})
+        self.site_column.set_options({"Automatic": None} | {name: name for name in names})
 
     def start(self) -> None:
         cases, table, features = self.inputs.cases(), self.inputs.table, _listed(self.features)
@@ -134,7 +136,10 @@ class ScreenAnalysis(Analysis):
             target = self._model.card.targets[0]
             if self.session.marker_models.get(target) is self._model:
                 del self.session.marker_models[target]
+                self.session.marker_models.update({target: self._displaced} if self._displaced else {})
                 self.session.remove_heatmap(target)
+                if (unfinished := self.session.service(HeatmapLayers).layers.get(target)) is not None:
+                    self.session.viewer.layers.remove(unfinished)
                 self.session.models_changed.emit()
         self._model = None
         self._save_model.hide()
@@ -153,7 +158,8 @@ class ScreenAnalysis(Analysis):
         self.verdict.say(text + waiting, "info" if is_trusted else "warning")
 
     def _fitted(self, model: Model) -> None:
-        self._model = model
+        if model is not self._model:
+            self._model, self._displaced = model, self.session.marker_models.get(model.card.targets[0])
         self._save_model.show()
         if self.session.slide is not None:
             self.show_heatmap(model, self._marker_bar)

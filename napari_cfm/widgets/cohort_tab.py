@@ -12,7 +12,7 @@ from napari_cfm.widgets.cohort_analysis import Analysis
 from napari_cfm.widgets.cohort_inputs import CohortInputs
 from napari_cfm.widgets.cohort_screen import ScreenAnalysis
 from napari_cfm.widgets.cohort_table import Column, ResultsTable
-from napari_cfm.widgets.parts import Button, Choice, Section, column, dialogs, form, listen
+from napari_cfm.widgets.parts import Button, Choice, Label, Section, accordion, column, dialogs, form, listen
 from napari_cfm.widgets.session import Session
 
 _MOST_COLUMNS = 1000
@@ -185,11 +185,6 @@ class CohortTab(QWidget):
         self.sections = [
             Section(title, part, is_open=part is self.screening, major=True) for title, part in parts.items()
         ]
-        for index, section in enumerate(self.sections):
-            section.toggled.connect(partial(self._fold_others, index))
-        column(inputs, *self.sections, on=self)
 
-    def _fold_others(self, opened: int, is_open: bool) -> None:
-        if is_open:
-            for index, section in enumerate(self.sections):
-                section.set_open(index == opened)
+        intro = Label("Which molecular and clinical values can be told from your patients' images?", "hint")
+        column(intro, inputs, accordion(*self.sections), on=self)

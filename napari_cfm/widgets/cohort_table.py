@@ -107,7 +107,8 @@ class ResultsTable(QWidget):
         self.search = QLineEdit()
         self.search.setPlaceholderText("Search")
         self.search.setClearButtonEnabled(True)
-        self.view = view = QTableView()
+        view: Any = QTableView()
+        self.view = view
         self.model = FrameModel(columns, view)
         view.setModel(self.model)
         view.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)

@@ -102,7 +102,7 @@ def test_censored_patients_are_scored_by_one_model_that_never_saw_them():
 
 def test_the_permutation_test_tells_a_prognosis_from_none():
     engine, protocol = ExactEngine(KERNEL, (1.0,)), Protocol(permutations=39)
-    assert permutation_p(engine, *outcomes(0.5 * TRAITS[:, 0]), protocol) == 1 / 40
+    assert permutation_p(engine, *outcomes(0.5 * TRAITS[:, 0]), protocol) == 2 / 40
     assert (
         np.median([permutation_p(engine, *outcomes(np.zeros(100), seed), protocol) for seed in range(5)])
         > 0.15

@@ -73,6 +73,8 @@ LAYOUTS = {
     "from_r.csv": ['"ESR1","TP53"', '"tcga.a7.a0db",1.5,NA', '"tcga.a8.a06n",2.5,4'],
     "from_pandas.csv": [f",gene,{A},{B}", "0,ESR1,1.5,2.5", "1,TP53,,4"],
     "semicolons.csv": ["Messwerte 2024", "", "Patient;ESR1;TP53", f"{A};1,5;", f"{B};2,5;4"],
+    "reordered.tsv": [f"{B},{A},Hugo_Symbol", "2.5,1.5,ESR1", "4,NA,TP53"],
+    "wide_digits.csv": ["patient,ESR1,TP53", "Tcga A7 A0Db,１．５,", f"{B},2.5,4"],
     "long.csv": ["sample,gene,value", f"{A},ESR1,1.5", f"{B},ESR1,2.5", f"{B},TP53,4"],
 }
 
@@ -110,6 +112,13 @@ def test_a_table_is_the_same_either_way_round(tmp_path_factory, rows, name, acro
     table = read_feature_table(path, cases_of(*patients))
     assert (table.names, table.samples) == (names, patients)
     np.testing.assert_array_equal(table.values, np.array(rows, np.float32))
+
+
+@pytest.mark.parametrize("names", [["gene"], ["marker", "level"], ["gene", "start"]])
+def test_features_may_have_the_names_of_other_layouts_columns(tmp_path, names):
+    rows = (",".join([patient, *[value] * len(names)]) for patient, value in (("a", "1.5"), ("b", "2")))
+    path = write(tmp_path / "t.csv", ",".join(["patient", *names]), *rows)
+    assert joined(path, "a", "b") == {name: ["1.5", "2"] for name in names}
 
 
 def test_ages_are_not_taken_for_numeric_ids(tmp_path):
@@ -177,7 +186,7 @@ def test_text_among_numbers_and_numbers_among_text(tmp_path):
         "patient,level,HER2,ER,share,necrosis,level",
         "a,1.5,0,+,10%,None,1",
         "b,2,0,-,20%,Focal,1",
-        "c,<0.1,0,+,5%,focal,1",
+        "c,<0.1,0,+,5%,focal.,1",
         "d,3,3+,unknown,,Focal,1",
     )
     assert joined(path, *"abcd") == {
