@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 Manifest = Annotated[Path, typer.Argument(help="A CSV that lists images and their points, or a project.")]
 Channels = Annotated[
     str | None,
-    typer.Option(metavar="SET", help="For tile methods: rgb, red-blue, opponent, grey or red."),
+    typer.Option(metavar="SET", help="For tile methods: rgb, red-blue, opponent or grey."),
 ]
 Kernel = Annotated[str | None, typer.Option(metavar="chi2|intersection", help="For tile methods.")]
 WithIntensity = Annotated[

@@ -52,18 +52,6 @@ class ChunkedGrid:
         assert result is not None
         return result
 
-    def read_mirrored(self, window: Window) -> np.ndarray:
-        """As `read`, for a window that may reach beyond the grid."""
-        rows, columns = (
-            mirrored_indices(start, stop, length)
-            for start, stop, length in zip(window[:2], window[2:], self.shape, strict=True)
-        )
-        inside = Window(int(rows.min()), int(columns.min()), int(rows.max()) + 1, int(columns.max()) + 1)
-        values = self.read(inside)
-        return (
-            values if inside == window else values.take(rows - inside.top, 0).take(columns - inside.left, 1)
-        )
-
     def chunk(self, chunk: Window) -> np.ndarray:
         with self._lock:
             if chunk in self._kept:
@@ -90,8 +78,3 @@ class ChunkedGrid:
                 self._kept.popitem(last=False)
         own.set_result(values)
         return values
-
-
-def mirrored_indices(start: int, stop: int, length: int) -> np.ndarray:
-    folded = np.arange(start, stop) % (2 * length)
-    return np.minimum(folded, 2 * length - 1 - folded)

@@ -20,14 +20,14 @@ _CHANNELS: dict[ChannelSet, tuple[int | str, ...]] = {
     "red-blue": (0, 2),
     "opponent": ("grey", "o1", "o2"),
     "grey": ("grey",),
-    "red": (0,),
+    "nuclear": (0,),
     "fluorescence": (0, 1),
 }
 
 
 def margin_px(types: Iterable[FeatureType]) -> int:
     """The pixels that a patch needs around its points. It is even, as a patch's origin must be."""
-    reach = max(max(sift.reach_px(each.scale), each.radius_px + 1) for each in types)
+    reach = max(max(sift.reach_px(each.scale, each.smoothing_px), each.radius_px + 1) for each in types)
     return reach + reach % 2
 
 
@@ -52,13 +52,13 @@ class Patch:
     def describe(self, kind: FeatureType, which: slice = slice(None), out: Any = None) -> np.ndarray:
         """float32 (points, kind.length), part by part and within a part channel by channel."""
         channels = _CHANNELS[kind.channels]
-        points, angles = self._points[which], self._angles(channels[0], kind.scale)[which]
+        points, angles = self._points[which], self._angles(channels[0], kind)[which]
         out = np.empty((len(points), kind.length), np.float32) if out is None else out
         start = 0
         for part in kind.parts:
             for channel in channels:
                 if part == "sift":
-                    cells = self._cells(channel, kind.scale)
+                    cells = self._cells(channel, kind)
                     sift.write_descriptors(cells, points, angles, kind.scale, out, start)
                 else:
                     levels = quantiles.GRADIENT_LEVELS if part == "gnq" else quantiles.INTENSITY_LEVELS
@@ -78,17 +78,19 @@ class Patch:
     def _gradient_norms(self, channel: int | str) -> np.ndarray:
         return self._once(("norms", channel), lambda: quantiles.gradient_norm_codes(self._channel(channel)))
 
-    def _cells(self, channel: int | str, scale: float) -> np.ndarray:
-        smoothing = sift.smoothing_px(scale)
+    def _cells(self, channel: int | str, kind: FeatureType) -> np.ndarray:
+        smoothing = kind.smoothing_px or sift.smoothing_px(kind.scale)
         planes = self._once(
             ("planes", channel, smoothing), lambda: sift.gradient_planes(self._channel(channel), smoothing)
         )
-        return self._once(("cells", channel, scale), lambda: sift.cell_planes(planes, scale))
-
-    def _angles(self, channel: int | str, scale: float) -> np.ndarray:
         return self._once(
-            ("angles", channel, scale),
-            lambda: sift.dominant_angles(self._cells(channel, scale), self._points, scale),
+            ("cells", channel, smoothing, kind.scale), lambda: sift.cell_planes(planes, kind.scale)
+        )
+
+    def _angles(self, channel: int | str, kind: FeatureType) -> np.ndarray:
+        return self._once(
+            ("angles", channel, kind.smoothing_px, kind.scale),
+            lambda: sift.dominant_angles(self._cells(channel, kind), self._points, kind.scale),
         )
 
 

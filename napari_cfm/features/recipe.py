@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from napari_cfm.slides.slide import Slide
 
 Part = Literal["sift", "gnq", "ciq"]
-ChannelSet = Literal["rgb", "red-blue", "opponent", "grey", "red", "fluorescence"]
+ChannelSet = Literal["rgb", "red-blue", "opponent", "grey", "nuclear", "fluorescence"]
 
 ANALYSIS_MPP = 0.5
 COARSEST_MPP = 2.5  # a lymphocyte is then three pixels wide
@@ -21,7 +21,7 @@ CHANNEL_COUNTS: dict[ChannelSet, int] = {
     "red-blue": 2,
     "opponent": 3,
     "grey": 1,
-    "red": 1,
+    "nuclear": 1,
     "fluorescence": 2,
 }
 
@@ -35,6 +35,8 @@ class FeatureType(BaseModel):
     scale: float = Field(ge=1, le=8)
     words: int = Field(ge=4, le=2048)
     channels: ChannelSet
+    smoothing_px: float | None = Field(None, ge=0.8, le=8)
+    """How much the image is blurred before SIFT's gradients; by default as in VLFeat."""
 
     @property
     def radius_px(self) -> int:
@@ -55,7 +57,7 @@ class Recipe(BaseModel):
     modality: Modality = "he"
     mpp: float = Field(ANALYSIS_MPP, ge=0.05, le=10)
     normalise_stain: bool = False
-    """Describe the image as if it had a standard H&E stain."""
+    """Describe a nuclear and a cytoplasm channel of standard strength, instead of the colours."""
 
     def downsample_for(self, slide: "Slide") -> float:
         """Image pixels per analysis pixel. Raises if these features make no sense on the slide."""

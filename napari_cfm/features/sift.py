@@ -37,15 +37,20 @@ def smoothing_px(scale: float) -> float:
     return _BASE_SMOOTHING_PX * 2 ** (level / 3)
 
 
-def reach_px(scale: float) -> int:
+def reach_px(scale: float, smoothing: float | None = None) -> int:
     """How far from a keypoint a pixel can still change its descriptor."""
     corner_cell = 4.5 * math.sqrt(2) * scale
-    return math.ceil(corner_cell) + 2 * _radius(_cell_blur(scale)) + _radius(smoothing_px(scale)) + 4
+    return (
+        math.ceil(corner_cell)
+        + 2 * _radius(_cell_blur(scale))
+        + _radius(smoothing or smoothing_px(scale))
+        + 4
+    )
 
 
 def gradient_planes(channel: np.ndarray, smoothing: float) -> np.ndarray:
     """(rows / 2, columns / 2, 32) gradient magnitude by orientation; scales of one level share it."""
-    smooth = _blur(channel.astype(np.float32), math.sqrt(smoothing**2 - _CAMERA_SMOOTHING_PX**2))
+    smooth = blur(channel.astype(np.float32), math.sqrt(smoothing**2 - _CAMERA_SMOOTHING_PX**2))
     along_columns = cv2.Sobel(smooth, cv2.CV_32F, 1, 0, ksize=1, scale=0.5)
     along_rows = cv2.Sobel(smooth, cv2.CV_32F, 0, 1, ksize=1, scale=0.5)
     magnitude, angle = cv2.cartToPolar(along_columns, along_rows)
@@ -54,7 +59,7 @@ def gradient_planes(channel: np.ndarray, smoothing: float) -> np.ndarray:
 
 def cell_planes(planes: np.ndarray, scale: float) -> np.ndarray:
     """`gradient_planes` pooled over one SIFT cell of this scale."""
-    return _blur(planes, _cell_blur(scale))
+    return blur(planes, _cell_blur(scale))
 
 
 def dominant_angles(cells: np.ndarray, points: np.ndarray, scale: float) -> np.ndarray:
@@ -79,7 +84,7 @@ def _radius(sigma: float) -> int:
     return math.ceil(2.7 * sigma)
 
 
-def _blur(image: np.ndarray, sigma: float) -> np.ndarray:
+def blur(image: np.ndarray, sigma: float) -> np.ndarray:
     kernel = cv2.getGaussianKernel(2 * _radius(sigma) + 1, sigma, cv2.CV_32F)
     return cv2.sepFilter2D(image, -1, kernel, kernel)
 

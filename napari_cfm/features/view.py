@@ -1,14 +1,18 @@
 """A slide as the features see it: at the analysis pixel size, and with a standard stain if asked."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from napari_cfm.base.geometry import Window
 from napari_cfm.features.recipe import Recipe
+from napari_cfm.features.stain import Recolour, standard_stain
 from napari_cfm.slides.slide import Slide
 from napari_cfm.slides.tissue import tissue_mask
+
+_SAMPLE_PATCHES, _SAMPLE_SIDE_PX = 64, 128
+_recolourings: "WeakKeyDictionary[Slide, dict[tuple[float, str], Recolour]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +21,7 @@ class View:
 
     slide: Slide
     downsample: float
-    recolour: Callable[[np.ndarray], np.ndarray] | None = None
+    recolour: Recolour | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -33,6 +37,13 @@ class View:
     def to_image(self, positions: np.ndarray) -> np.ndarray:
         return (np.asarray(positions, float) + 0.5) * self.downsample - 0.5
 
+    def sample(self) -> list[np.ndarray]:
+        """Pixels that stand for the whole: all of a small image, else patches of tissue. Always the same."""
+        if self.shape[0] * self.shape[1] <= _SAMPLE_PATCHES * _SAMPLE_SIDE_PX**2:
+            return [self.read(Window.whole(self.shape))]
+        windows = self.tissue_windows(_SAMPLE_SIDE_PX, _SAMPLE_PATCHES, np.random.default_rng(0))
+        return [self.read(window) for window in windows]
+
     def tissue_windows(self, side_px: int, count: int, random: np.random.Generator) -> list[Window]:
         """Random windows inside the image; on a whole slide, centred on tissue."""
         shape = np.array(self.shape)
@@ -47,4 +58,10 @@ class View:
 
 
 def view_of(slide: Slide, recipe: Recipe) -> View:
-    return View(slide, recipe.downsample_for(slide))
+    view = View(slide, recipe.downsample_for(slide))
+    if not recipe.normalise_stain:
+        return view
+    known = _recolourings.setdefault(slide, {})
+    if (key := (view.downsample, recipe.modality)) not in known:
+        known[key] = standard_stain(view.sample(), recipe.modality)
+    return View(slide, view.downsample, known[key])

@@ -3,7 +3,7 @@
 import hashlib
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +13,8 @@ from numba import njit
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress, silent
-from napari_cfm.base.threads import parallel_map
+from napari_cfm.base.threads import Result, parallel_map
+from napari_cfm.features.appearance import appearance, appearance_range
 from napari_cfm.features.descriptors import Patch, margin_px, part_weights
 from napari_cfm.features.recipe import FeatureType, Recipe
 from napari_cfm.features.view import View, view_of
@@ -36,11 +37,13 @@ class Vocabulary:
     Attributes:
         scalings: per type, what a descriptor is multiplied by before distances are taken.
         centres: per type, float32 (words, length), in that scaled space.
+        appearance: the range of looks of the images that it was learnt from; see `appearance_range`.
     """
 
     recipe: Recipe
     scalings: tuple[np.ndarray, ...]
     centres: tuple[np.ndarray, ...]
+    appearance: np.ndarray | None = None
 
     @cached_property
     def identity(self) -> str:
@@ -82,18 +85,18 @@ def learn_vocabulary(slides: Sequence[Slide], recipe: Recipe, progress: Progress
     for slide in slides:
         recipe.downsample_for(slide)
     patches = min(max(len(slides), _FEWEST_PATCHES), _MOST_PATCHES)
-    shares = np.diff(np.linspace(0, patches, len(slides) + 1).round().astype(int))
     points = math.ceil(_SAMPLES_PER_WORD * max(kind.words for kind in recipe.types) / patches)
 
-    def sample(index: int) -> list[list[np.ndarray]]:
-        view, random = view_of(slides[index], recipe), np.random.default_rng(index)
-        windows = view.tissue_windows(_PATCH_PX, shares[index], random)
-        return [_sample_patch(view, window, recipe.types, points, random) for window in windows]
+    def sample(view: View, windows: list[Window], random: np.random.Generator) -> tuple[list, np.ndarray]:
+        descriptors = [_sample_patch(view, window, recipe.types, points, random) for window in windows]
+        return descriptors, appearance(view.slide, view.downsample)
 
     samples: list[list[np.ndarray]] = []
-    for found in parallel_map(sample, np.flatnonzero(shares).tolist()):
+    looks = []
+    for found, look in over_patches(slides, recipe, patches, sample):
         samples += found
-        progress(0.3 * min(len(samples) / patches, 1), "Sampling the tissue")
+        looks.append(look)
+        progress(0.3 * len(samples) / patches, "Sampling the tissue")
 
     def cluster(index: int) -> tuple[np.ndarray, np.ndarray]:
         return _cluster(recipe.types[index], np.concatenate([each[index] for each in samples]))
@@ -102,7 +105,24 @@ def learn_vocabulary(slides: Sequence[Slide], recipe: Recipe, progress: Progress
     for result in parallel_map(cluster, range(len(recipe.types))):
         learnt.append(result)
         progress(0.3 + 0.7 * len(learnt) / len(recipe.types), "Learning visual words")
-    return Vocabulary(recipe, tuple(each[0] for each in learnt), tuple(each[1] for each in learnt))
+    scalings, centres = zip(*learnt, strict=True)
+    return Vocabulary(recipe, scalings, centres, appearance_range(looks))
+
+
+def over_patches(
+    slides: Sequence[Slide],
+    recipe: Recipe,
+    patches: int,
+    work: Callable[[View, list[Window], np.random.Generator], Result],
+) -> Iterator[Result]:
+    """`work` for each slide that gets a share of so many random patches of tissue."""
+    shares = np.diff(np.linspace(0, patches, len(slides) + 1).round().astype(int))
+
+    def on_slide(index: int) -> Result:
+        view, random = view_of(slides[index], recipe), np.random.default_rng(index)
+        return work(view, view.tissue_windows(_PATCH_PX, shares[index], random), random)
+
+    return parallel_map(on_slide, np.flatnonzero(shares).tolist())
 
 
 def _sample_patch(

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from napari_cfm.features.appearance import ASPECTS
 from napari_cfm.features.recipe import Recipe
 from napari_cfm.features.vocabulary import Vocabulary
 from napari_cfm.models.card import ModelCard
@@ -117,6 +118,8 @@ class KernelModel(Model):
 
 def vocabulary_arrays(vocabulary: Vocabulary) -> dict[str, np.ndarray]:
     arrays = {f"scaling_{index}": array for index, array in enumerate(vocabulary.scalings)}
+    if vocabulary.appearance is not None:
+        arrays["appearance"] = vocabulary.appearance
     return arrays | {f"centres_{index}": array for index, array in enumerate(vocabulary.centres)}
 
 
@@ -126,4 +129,5 @@ def vocabulary_from_arrays(recipe: Recipe, stored: StoredArrays) -> Vocabulary:
         recipe,
         tuple(stored.take(f"scaling_{index}", kind.length) for index, kind in kinds),
         tuple(stored.take(f"centres_{index}", kind.words, kind.length) for index, kind in kinds),
+        stored.take("appearance", 2, len(ASPECTS)) if "appearance" in stored else None,
     )

@@ -9,7 +9,9 @@ from napari_cfm.models.card import METHODS, Method
 from napari_cfm.models.svm import Kernel
 from napari_cfm.slides.options import Modality
 
-BRIGHT_FIELD_CHANNELS = tuple(each for each in get_args(ChannelSet) if each != "fluorescence")
+BRIGHT_FIELD_CHANNELS = tuple(
+    each for each in get_args(ChannelSet) if each not in ("nuclear", "fluorescence")
+)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.base.files import write_atomically
 from napari_cfm.features.recipe import Recipe
 from napari_cfm.models.card import ModelCard
+from napari_cfm.models.cell import CellModel
 from napari_cfm.models.model import (
     KernelModel,
     Model,
@@ -95,4 +96,4 @@ def _read(file: IO[bytes], name: str) -> Model:
 
 def _assemble(card: ModelCard, recipe: Recipe, stored: StoredArrays) -> Model:
     vocabulary = vocabulary_from_arrays(recipe, stored)
-    return KernelModel.from_arrays(card, vocabulary, stored)
+    return (CellModel if card.kind == "cell" else KernelModel).from_arrays(card, vocabulary, stored)

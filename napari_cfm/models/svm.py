@@ -119,4 +119,12 @@ def _solve(kernel: np.ndarray, labels: np.ndarray, cost: float) -> tuple[np.ndar
     from sklearn.svm import SVC
 
     fitted = SVC(C=cost, kernel="precomputed", class_weight="balanced").fit(kernel, labels)
-    return fitted.support_, fitted.dual_coef_[0].copy(), float(fitted.intercept_[0])
+    support, coefficients, bias = fitted.support_, fitted.dual_coef_[0].copy(), float(fitted.intercept_[0])
+    shares = np.zeros(len(labels))
+    shares[support] = np.abs(coefficients) / (cost * fitted.class_weight_[labels[support].astype(int)])
+    if not ((shares > 1e-9) & (shares < 1 - 1e-9)).any():
+        # With no example on the margin a whole range of biases is optimal, and LIBSVM may return an end.
+        slack = np.where(labels, 1, -1) - kernel[:, support] @ coefficients
+        is_lower_bound = (shares < 0.5) == labels
+        bias = float(slack[is_lower_bound].max() + slack[~is_lower_bound].min()) / 2
+    return support, coefficients, bias

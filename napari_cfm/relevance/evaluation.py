@@ -79,7 +79,13 @@ def evaluate(
         held_out = [case for case, fold in zip(cases, fold_of, strict=True) if fold == name]
         try:
             model = train(
-                training, target, method, validate=False, progress=portion(report, 0, 0.6), **options
+                training,
+                target,
+                method,
+                validate=False,
+                find_nuclei=False,
+                progress=portion(report, 0, 0.6),
+                **options,
             )
         except CfmError as error:
             raise CfmError(f"Without fold {name}: {error}") from error
@@ -112,8 +118,8 @@ def folds_of(cases: Sequence[Case]) -> tuple[str, list[str]]:
             raise CfmError(f"{case.name}: has no fold, though other images have. Give it one, or none any.")
         if first_fold.setdefault(case.patient, case.fold) != case.fold:
             raise CfmError(
-                f"{case.name}: patient {case.patient} is in folds {first_fold[case.patient]} and {case.fold}, "
-                "which would flatter the model. Give all images of a patient one fold."
+                f"{case.name}: patient {case.patient} is in folds {first_fold[case.patient]} and "
+                f"{case.fold}, which would flatter the model. Give all images of a patient one fold."
             )
     return "by fold", [first_fold[case.patient] for case in cases]
 

@@ -8,8 +8,10 @@ import numpy as np
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress, silent
+from napari_cfm.models.cell import CellModel
 from napari_cfm.models.model import KernelModel, Model
 from napari_cfm.models.molecular import word_counts
+from napari_cfm.relevance.cell_evidence import CellEvidence
 from napari_cfm.relevance.histogram_evidence import MolecularEvidence, TileEvidence
 from napari_cfm.slides.slide import Slide
 
@@ -43,6 +45,9 @@ class Explainer:
             if self._source is not None:
                 return
             model = self.model
+            if isinstance(model, CellModel):
+                self._source = CellEvidence(model, self.slide)
+                return
             assert isinstance(model, KernelModel)
             if model.card.kind == "tile":
                 self._source = TileEvidence(model, self.slide)
