@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import glob
+import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from napari_cfm.base.cluster import Cluster, ClusterLost, connect
 from napari_cfm.base.errors import Cancelled, CfmError
+from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress, silent
 from napari_cfm.cli.common import note, progress_bar
 from napari_cfm.cli.image_options import ImageOptions
@@ -161,6 +163,39 @@ def expand(images: Sequence[Path]) -> list[Path]:
     for path in paths:
         unique.setdefault(path.absolute(), path)
     return list(unique.values())
+
+
+def model_or_starter(path: Path | None) -> Any:
+    if path is None:
+        from napari_cfm.models.starter import starter_model
+
+        return starter_model()
+    from napari_cfm.models.store import load_model
+
+    return load_model(path)
+
+
+def parse_region(text: str | None) -> Window | None:
+    if text is None:
+        return None
+    try:
+        x, y, width, height = (int(part) for part in text.split(","))
+    except ValueError:
+        width = height = 0
+    if min(width, height) <= 0:
+        raise CfmError(f"--region {text}: is not X,Y,WIDTH,HEIGHT in pixels. Write it as 0,0,2000,1000.")
+    return Window(y, x, y + height, x + width)
+
+
+def check_folder(out: Path) -> None:
+    """Fail now, not after an hour of mapping."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=out).close()
+    except OSError as error:
+        raise CfmError(
+            f"{out}: cannot hold the results ({error.strerror}). Choose another folder."
+        ) from error
 
 
 def _as_failure(path: Path, error: Exception) -> CfmError:

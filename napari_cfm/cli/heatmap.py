@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import tempfile
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
 from napari_cfm.base.cluster import Cluster
 from napari_cfm.base.errors import CfmError
-from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress, portion
-from napari_cfm.cli.batch import Batch
+from napari_cfm.cli.batch import Batch, check_folder, model_or_starter, parse_region
 from napari_cfm.cli.common import AsJson, note, print_json
 from napari_cfm.cli.image_options import ImageOptions, Scheduler, with_image_options
 
@@ -47,11 +45,11 @@ def heatmap(
     from napari_cfm.heatmaps.warning import doubt_about
     from napari_cfm.slides.slide import Slide
 
-    window, chosen = _parse_region(region), _load(model)
+    window, chosen = parse_region(region), model_or_starter(model)
     targets = _targets(chosen.card.targets, target)
     batch = Batch(images, chosen, image_options, scheduler)
     batch.refuse_equal_names()
-    _check_folder(out)
+    check_folder(out)
 
     def work(slide: Slide, cluster: Cluster | None, progress: Progress) -> list[Path]:
         run = HeatmapRun([chosen], slide, targets=targets, window=window, view=view)
@@ -78,16 +76,6 @@ def heatmap(
     batch.finish()
 
 
-def _load(path: Path | None) -> Any:
-    if path is None:
-        from napari_cfm.models.starter import starter_model
-
-        return starter_model()
-    from napari_cfm.models.store import load_model
-
-    return load_model(path)
-
-
 def _targets(offered: list[str], asked: list[str] | None) -> list[str]:
     """Synonyms count: "Tumour" finds "cancer"."""
     from napari_cfm.annotations.classes import standard_class
@@ -103,26 +91,3 @@ def _targets(offered: list[str], asked: list[str] | None) -> list[str]:
     if len({heatmap_name("", name).casefold() for name in targets}) < len(set(targets)):
         raise CfmError("Two of the model's classes would give files of the same name. Choose with --target.")
     return targets
-
-
-def _parse_region(text: str | None) -> Window | None:
-    if text is None:
-        return None
-    try:
-        x, y, width, height = (int(part) for part in text.split(","))
-    except ValueError:
-        width = height = 0
-    if min(width, height) <= 0:
-        raise CfmError(f"--region {text}: is not X,Y,WIDTH,HEIGHT in pixels. Write it as 0,0,2000,1000.")
-    return Window(y, x, y + height, x + width)
-
-
-def _check_folder(out: Path) -> None:
-    """Fail now, not after an hour of mapping."""
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=out).close()
-    except OSError as error:
-        raise CfmError(
-            f"{out}: cannot hold the heatmaps ({error.strerror}). Choose another folder."
-        ) from error

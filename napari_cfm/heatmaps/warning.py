@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from napari_cfm.heatmaps.compute import HeatmapRun
+from napari_cfm.models.familiarity import unfamiliarity_warning
 from napari_cfm.slides.slide import Slide
 
 
@@ -11,9 +12,5 @@ def doubt_about(run: HeatmapRun, models: Sequence[Any], slide: Slide) -> str | N
     """One line, for a run that has been filled."""
     if not run.block_count:
         return f"{slide.name}: no tissue was found in the part that was mapped, so the heatmap is neutral."
-    try:
-        from napari_cfm.models.familiarity import unfamiliarity_warning
-    except ImportError:
-        return None
     warning = next(filter(None, (unfamiliarity_warning(model, slide) for model in models)), None)
     return warning if warning is None or slide.name in warning else f"{slide.name}: {warning}"

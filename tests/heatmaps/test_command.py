@@ -106,8 +106,21 @@ def test_mistakes_are_refused_before_any_work(heatmap, tissue, tmp_path):
         "files of the same name": [twin],
         "does not map it": ["--target", "fat"],
         "is not X,Y,WIDTH,HEIGHT": ["--region", "1,2,3"],
-        "cannot hold the heatmaps": [],
+        "cannot hold the results": [],
     }
     for cause, arguments in mistakes.items():
         result = heatmap(image, *arguments)
         assert result.code == 1 and cause in result.stderr and len(result.stderr.splitlines()) == 1
+
+
+def test_without_a_model_the_starter_maps_and_warns_about_what_it_has_not_seen(cli, reference_data, tmp_path):
+    breast = min((reference_data / "breast" / "images").iterdir())
+    with Image.open(breast) as image:
+        green = saved(tmp_path, "green.png", np.asarray(image.convert("RGB"))[..., [1, 0, 2]])
+    result = cli("heatmap", breast, green, "--mpp", 0.5, "--out", tmp_path / "out")
+    assert result.code == 0
+    assert all(
+        (tmp_path / "out" / f"{breast.stem}.{name}.ome.tif").exists() for name in ("cancer", "lymphocyte")
+    )
+    [warning] = [line for line in result.stderr.splitlines() if line.startswith("Warning")]
+    assert "green.png" in warning

@@ -17,7 +17,7 @@ PICTURES = {
 }
 
 
-@pytest.mark.parametrize("method", ["fast"])
+@pytest.mark.parametrize("method", ["fast", "cell"])
 @pytest.mark.parametrize("stain", PICTURES)
 def test_a_model_maps_its_own_stain_and_refuses_another(tissue, stain, method):
     unseen = make_tissue((320, 320), seed=4)
@@ -31,4 +31,4 @@ def test_a_model_maps_its_own_stain_and_refuses_another(tissue, stain, method):
     assert roc_auc_score(unseen.cells.classes == "cancer", at_cells) > 0.8
     assert (model.card.modality, model.card.mpp) == (stain, 0.5)
     with pytest.raises(CfmError, match="H&E"):
-        compute_heatmaps(model, unseen.slide())
+        compute_heatmaps(model, unseen.slide().with_options(modality="he"))
