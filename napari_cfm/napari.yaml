@@ -15,6 +15,9 @@ contributions:
     - id: napari-cfm.panel
       title: Open the pathology panel
       python_name: napari_cfm.widgets.panel:Panel
+    - id: napari-cfm.quadrat
+      title: Open the Quadrat test
+      python_name: napari_cfm.widgets.quadrat_panel:QuadratPanel
     - id: napari-cfm.synthetic_he
       title: Synthetic H&E with marked cells and its IHC
       python_name: napari_cfm.widgets.sample_menu:synthetic_he
@@ -49,6 +52,8 @@ contributions:
   widgets:
     - command: napari-cfm.panel
       display_name: Pathology panel
+    - command: napari-cfm.quadrat
+      display_name: Quadrat test
   writers:
     - command: napari-cfm.write_points
       display_name: Marked cells

@@ -24,6 +24,10 @@ COMMANDS: list[str] = [
     "survival",
     "points",
     "heatmap",
+    "register",
+    "quadrat",
+    "ki67",
+    "report",
     "cache",
 ]
 

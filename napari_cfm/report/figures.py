@@ -103,11 +103,11 @@ def scale_bar(width_px: float, mpp: float | None) -> tuple[float, str]:
     return length / mpp, f"{length / 1000:g} mm" if length >= 1000 else f"{length:g} µm"
 
 
-def pictures_figure(pictures: Sequence[Picture], columns: int = 3) -> Figure:
-    """Pictures in rows, as wide as a page."""
+def pictures_figure(pictures: Sequence[Picture], columns: int = 3, at_least: float = 1.5) -> Figure:
+    """Pictures in rows, as wide as a page. Each is no wider than if a row held `at_least` of them."""
     columns = min(columns, len(pictures))
     rows = -(-len(pictures) // columns)
-    width_in = _PAGE_WIDTH_IN / max(columns, 1.5)
+    width_in = _PAGE_WIDTH_IN / max(columns, at_least)
     aspect = np.clip(max(one.image_shape[0] / one.image_shape[1] for one in pictures), 0.25, 1.4)
     figure = Figure(figsize=(width_in * columns, rows * (width_in * aspect + 0.7)), layout="constrained")
     for index, picture in enumerate(pictures, 1):

@@ -11,6 +11,9 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress, silent
 from napari_cfm.base.threads import parallel_map
+from napari_cfm.heatmaps.heatmap import Heatmap
+from napari_cfm.slides.slide import Slide
+from napari_cfm.slides.tissue import tissue_mask
 
 MAX_SAMPLES = 4096 * 4096
 _BLOCK_PX = 2048
@@ -57,6 +60,10 @@ class SignalMap:
     mpp: float | None = None
     least_share: float = 0.01
     """Below this share of a quadrat, the signal counts as stray pixels."""
+    extent: Window | None = None
+    """Where it can have values, if that is not the whole image."""
+    is_graded: bool = True
+    """False where the values are only 0 and 1, so that another threshold makes no sense."""
 
 
 def grid_map(
@@ -123,6 +130,26 @@ def array_map(
     return grid_map(name, lambda window: values[window.slices], values.shape, shape, stretch, **details)
 
 
+def heatmap_map(heatmap: Heatmap, threshold: float = 0.0) -> SignalMap:
+    """A slide's heatmap is read at the coarsest level that is as fine as the lattice."""
+
+    def sample(lattice: Lattice, progress: Progress = silent) -> np.ndarray:
+        level = int(np.clip(np.floor(np.log2(lattice.step / heatmap.downsample)), 0, len(heatmap.coarser)))
+        values, downsample = heatmap.levels[level], heatmap.downsample * 2**level
+        return sample_grid(
+            lambda window: values[window.slices], values.shape, lattice, downsample, heatmap.origin, progress
+        )
+
+    name = f"{heatmap.target} heatmap"
+    return SignalMap(name, heatmap.image_shape, sample, threshold, heatmap.mpp, extent=heatmap.extent)
+
+
+def tissue_map(slide: Slide, progress: Progress = silent) -> SignalMap:
+    """1 on tissue, 0 on glass."""
+    mask, downsample = tissue_mask(slide, progress)
+    return grid_map("tissue", lambda window: mask[window.slices], mask.shape, slide.shape, downsample)
+
+
 def cells_map(
     positions: np.ndarray, name: str, image_shape: tuple[int, int], mpp: float | None = None
 ) -> SignalMap:
@@ -136,7 +163,7 @@ def cells_map(
         values[nearest[:, 0], nearest[:, 1]] = 1
         return values
 
-    return SignalMap(name, image_shape, sample, mpp=mpp, least_share=0.0)
+    return SignalMap(name, image_shape, sample, mpp=mpp, least_share=0.0, is_graded=False)
 
 
 def inside_polygons(polygons: list[np.ndarray], lattice: Lattice) -> np.ndarray:

@@ -9,7 +9,8 @@ import numpy as np
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress, portion, silent
-from napari_cfm.spatial.maps import Lattice, SignalMap, array_map, inside_polygons
+from napari_cfm.heatmaps.heatmap import Heatmap
+from napari_cfm.spatial.maps import Lattice, SignalMap, array_map, heatmap_map, inside_polygons
 from napari_cfm.spatial.significance import shift_p_value, signed_root_chi2
 
 UNUSED, BOTH, ONLY_A, ONLY_B, NEITHER = range(5)
@@ -68,7 +69,7 @@ class QuadratResult:
     def sentence(self) -> str:
         if uniform := self._uniform_map():
             return f"No test is possible, because {uniform}: change its threshold or the quadrat size."
-        pair = " and ".join(self.names)
+        pair = f"The {self.names[0]} and the {self.names[1]}"
         counts = (
             f"{self.table[0][0]} of {np.sum(self.table)} quadrats hold both, where chance gives "
             f"{self.expected_both:.1f} (shift p {p_relation(self.p_shift)}"
@@ -76,16 +77,16 @@ class QuadratResult:
             + ")"
         )
         return {
-            "co-localised": f"The maps {pair} are co-localised: {counts}.",
-            "apart": f"The maps {pair} avoid each other: {counts}.",
-            "no evidence": f"There is no clear evidence that the maps {pair} go together: {counts}.",
+            "co-localised": f"{pair} are co-localised: {counts}.",
+            "apart": f"{pair} avoid each other: {counts}.",
+            "no evidence": f"It is not clear that {pair[0].lower()}{pair[1:]} go together: {counts}.",
         }[self.verdict]
 
     def _uniform_map(self) -> str | None:
         (both, only_a), (only_b, _) = self.table
         for name, count in zip(self.names, (both + only_a, both + only_b), strict=True):
             if count in (0, np.sum(self.table)):
-                return f"{'every' if count else 'no'} quadrat holds {name}"
+                return f"{'every' if count else 'no'} quadrat holds the {name}"
         return None
 
     def as_dict(self) -> dict[str, Any]:
@@ -117,15 +118,21 @@ class MapPair:
         *,
         mask: Any = None,
         region: Sequence[np.ndarray] = (),
+        within: Window | None = None,
         progress: Progress = silent,
     ) -> None:
-        self.maps = _as_map(a, "A"), _as_map(b, "B")
+        self.maps = _as_map(a, "first map"), _as_map(b, "second map")
         shape = self.maps[0].shape
         if self.maps[1].shape != shape:
-            sizes = " but ".join(f"{one.name} is {one.shape[1]} x {one.shape[0]} px" for one in self.maps)
+            sizes = " but ".join(f"the {one.name} is {one.shape[1]} x {one.shape[0]} px" for one in self.maps)
             raise CfmError(f"The maps must cover the same image: {sizes}. Align them first.")
         polygons = [np.asarray(polygon, float) for polygon in region]
-        self.lattice = Lattice.over(_bounds(polygons, shape))
+        window = _bounds(polygons, shape)
+        for extent in (within, self.maps[0].extent, self.maps[1].extent):
+            window = window.overlap(extent or window)
+        if window.is_empty:
+            raise CfmError("The maps cover no common area there. Make the heatmaps for the same part.")
+        self.lattice = Lattice.over(window)
         self.values = [
             one.sample(self.lattice, portion(progress, index / 2, (index + 1) / 2))
             for index, one in enumerate(self.maps)
@@ -212,7 +219,7 @@ class MapPair:
         used = (points >= 0.5 * (side_px // self.lattice.step) ** 2) & (area >= _LEAST_TISSUE * points)
         if used.sum() < 4:
             raise CfmError(
-                f"Only {used.sum()} quadrats of {side_px:g} px fit where {self.maps[0].name} and "
+                f"Only {used.sum()} quadrats of {side_px:g} px fit where the {self.maps[0].name} and the "
                 f"{self.maps[1].name} both have values. Choose smaller quadrats or a larger area."
             )
         return used
@@ -233,6 +240,8 @@ class MapPair:
 
 
 def _as_map(values: Any, name: str) -> SignalMap:
+    if isinstance(values, Heatmap):
+        return heatmap_map(values)
     return values if isinstance(values, SignalMap) else array_map(values, name)
 
 

@@ -38,6 +38,8 @@ STEPS: list[tuple[int, str, str]] = [  # number, title, widget
     (3, "Train", "train_step:TrainStep"),
     (4, "Heatmaps", "heatmap_step:HeatmapStep"),
     (5, "Molecular marker", "marker_step:MarkerStep"),
+    (6, "Compare with IHC", "ihc_step:IhcStep"),
+    (7, "Quadrat test and report", "quadrat_step:QuadratStep"),
 ]
 TABS: list[tuple[str, str]] = [  # title, widget; built when first shown
     ("Project", "project_tab:ProjectTab"),

@@ -1,0 +1,65 @@
+"""`napari-cfm ki67`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from napari_cfm.base.errors import CfmError
+from napari_cfm.cli.common import AsJson, print_json, progress_bar
+from napari_cfm.cli.image_options import ImageOptions, with_image_options
+
+
+@with_image_options
+def ki67(
+    image: Annotated[Path, typer.Argument(help="An H-DAB image or whole slide.")],
+    model: Annotated[
+        Path | None, typer.Option(metavar="M.cfm", help="A cancer model for H-DAB: count only cancer cells.")
+    ] = None,
+    threshold: Annotated[
+        float | None,
+        typer.Option(
+            help="DAB's optical density in a positive nucleus: 0.2 (weak, the default), 0.4, 0.6 (strong)."
+        ),
+    ] = None,
+    stains: Annotated[
+        Literal["estimated", "standard"], typer.Option(help="Where the stains' colours come from.")
+    ] = "estimated",
+    diameter_px: Annotated[
+        float | None, typer.Option(help="Of a typical nucleus; estimated by default.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save every nucleus, as CSV, xlsx or GeoJSON.")
+    ] = None,
+    as_json: AsJson = False,
+    *,
+    image_options: ImageOptions,
+) -> None:
+    """Count positive and negative nuclei, and give the Ki67 index."""
+    from napari_cfm.annotations.exchange import check_writable_format
+    from napari_cfm.ihc.ki67 import check_cancer_model, count_ki67, write_nuclei
+    from napari_cfm.ihc.stains import DAB_THRESHOLD, stains_of
+    from napari_cfm.slides.open import open_slide
+
+    slide, cancer_model = open_slide(image, **image_options), None
+    if out is not None:
+        check_writable_format(out)
+    if model is not None:
+        from napari_cfm.models.store import load_model
+
+        cancer_model = load_model(model)
+        check_cancer_model(cancer_model, model.name)
+    with progress_bar() as progress:
+        result = count_ki67(
+            slide,
+            threshold=DAB_THRESHOLD if threshold is None else threshold,
+            stains=stains_of(slide, estimate=stains == "estimated"),
+            cancer_model=cancer_model,
+            diameter_px=diameter_px,
+            progress=progress,
+        )
+    if not result.positive + result.negative:
+        raise CfmError(f"{slide.name}: {result.sentence} Choose an H-DAB image that shows stained nuclei.")
+    if out is not None:
+        write_nuclei(out, result)
+    print_json(result.as_dict()) if as_json else typer.echo(result.sentence)

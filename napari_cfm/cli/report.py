@@ -1,0 +1,194 @@
+"""`napari-cfm report`."""
+
+from __future__ import annotations
+
+import shlex
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from napari_cfm.base.errors import CfmError
+from napari_cfm.base.progress import portion
+from napari_cfm.cli.common import AsJson, note, print_json, progress_bar
+from napari_cfm.cli.image_options import ImageOptions, with_image_options
+from napari_cfm.cli.quadrat import SidePercent, SidePx, SideUm, quadrat_size
+
+if TYPE_CHECKING:
+    from napari_cfm.annotations.cases import Case
+
+_MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".json")
+
+
+def _file(metavar: str, help_text: str) -> Any:
+    return typer.Option(metavar=metavar, help=help_text)
+
+
+@with_image_options
+def report(
+    source: Annotated[Path, typer.Argument(help="An image; a manifest or project; or a folder of results.")],
+    out: Annotated[Path, _file("R.html", "The report.")],
+    model: Annotated[
+        list[Path] | None,
+        _file("M.cfm", "May be repeated. Without a cell or tile model, H&E gets the starter."),
+    ] = None,
+    ihc: Annotated[Path | None, _file("IMAGE", "For one image: its IHC section, which is aligned.")] = None,
+    cytokeratin: Annotated[Path | None, _file("IMAGE", "For one image: its cytokeratin section.")] = None,
+    points: Annotated[
+        Path | None, _file("FILE", "For one image: all its cells, instead of the model's.")
+    ] = None,
+    with_ki67: Annotated[
+        bool, typer.Option("--ki67", help="Count Ki67 on the IHC, or else on the image.")
+    ] = False,
+    dab_threshold: Annotated[float | None, typer.Option(min=0.01, max=2.9, help="0.2 by default.")] = None,
+    results: Annotated[
+        list[Path] | None, _file("DIR", "Add what `screen`, `survival` and the like saved here.")
+    ] = None,
+    side_px: SidePx = None,
+    side_um: SideUm = None,
+    side_percent: SidePercent = None,
+    export: Annotated[
+        Path | None, _file("DIR", "Also save figures as PNG and SVG, and tables as CSV.")
+    ] = None,
+    as_json: AsJson = False,
+    *,
+    image_options: ImageOptions,
+) -> None:
+    """Write one self-contained HTML report for a case or a cohort."""
+    command = _command_line(dict(locals()))
+    from napari_cfm.annotations.cases import Case
+    from napari_cfm.annotations.storage import is_project
+    from napari_cfm.ihc.saved import SavedSection, SectionSettings
+    from napari_cfm.report import cohort
+    from napari_cfm.report.document import check_report_path, write_report
+    from napari_cfm.slides.open import image_stem, is_image_folder
+
+    check_report_path(out)
+    size = quadrat_size(side_px, side_um, side_percent)
+    is_cohort = is_project(source) or source.suffix.lower() in _MANIFEST_SUFFIXES
+    is_results = source.is_dir() and not is_cohort and not is_image_folder(source)
+    if (is_cohort or is_results) and (ihc or cytokeratin or points or with_ki67 or dab_threshold):
+        raise CfmError(
+            f"{source}: --ihc, --cytokeratin, --points, --ki67 and --dab-threshold need a single image."
+        )
+    folders = [*([source] if is_results else []), *(results or [])]
+    statistics = [chapter for folder in folders for chapter in cohort.saved_result_chapters(folder)]
+    chapters, failures = [], list[str]()
+    with progress_bar() as bar:
+        progress = portion(bar, 0, 0.85)
+        if is_cohort:
+            cases, sections, stored = _read_cohort(source, image_options)
+            models = _models(model or stored, cases)
+            chapters, failures = cohort.cases_chapters(cases, models, size, sections, command, progress)
+        elif not is_results:
+            case = Case(image=source, options=image_options)
+            settings = SectionSettings(threshold=dab_threshold) if dab_threshold else SectionSettings()
+            paths: dict[Any, Path | None] = {"ihc": ihc, "cytokeratin": cytokeratin}
+            given = {role: SavedSection(path, settings) for role, path in paths.items() if path}
+            ki67_threshold = settings.threshold if with_ki67 else None
+            chapters = _one_case(case, model or [], given, points, ki67_threshold, size, command, progress)
+        title = (
+            source.resolve().parent.name if source.name == "project.json" else image_stem(source.resolve())
+        )
+        write_report(
+            out,
+            title,
+            chapters[:1] + statistics + chapters[1:],
+            export_to=export,
+            progress=portion(bar, 0.85, 1),
+        )
+    print_json({"report": str(out), "failed": failures}) if as_json else typer.echo(str(out))
+    for failure in failures:
+        note(f"Failed: {failure}")
+    if failures:
+        raise CfmError(f"The report leaves out {len(failures)} of the images: see the lines above.")
+
+
+def _command_line(arguments: dict[str, Any]) -> str:
+    """With files by their names alone: a report is handed on, and folders may name patients."""
+    options = arguments.pop("image_options")
+    options = {
+        name: value + (name in ("scene", "time", "plane")) if isinstance(value, int) else value
+        for name, value in options.items()
+    }
+    words = ["napari-cfm", "report", arguments.pop("source").resolve().name]
+    for name, given in (arguments | options).items():
+        flag = "--" + name.removeprefix("with_").removeprefix("as_").replace("_", "-")
+        for value in given if isinstance(given, list) else [given]:
+            if value is True:
+                words.append(flag)
+            elif value is not None and value is not False:
+                words += [flag, value.name if isinstance(value, Path) else str(value)]
+    return shlex.join(words)
+
+
+def _read_cohort(source: Path, image_options: ImageOptions) -> tuple[list[Case], list[Any], list[Path]]:
+    """Its cases; for a project also their IHC sections, and its models."""
+    from napari_cfm.annotations.cases import is_project_path, read_cases
+    from napari_cfm.annotations.project import Project
+    from napari_cfm.ihc.saved import sections_in
+
+    sections, models = [], []
+    if is_project_path(source):
+        with Project.open(source, read_only=True) as project:
+            cases, sections, models = project.cases(), sections_in(project), project.model_files()
+    else:
+        cases = read_cases(source, need_points=False)
+    if not cases:
+        raise CfmError(f"{source}: lists no images. Add some first.")
+    return [replace(case, options={**case.options, **image_options}) for case in cases], sections, models
+
+
+def _models(paths: list[Path], cases: list[Case], is_he: bool | None = None) -> list[Any]:
+    """Where two models map the same target, the later one counts."""
+    from napari_cfm.models.starter import starter_model
+    from napari_cfm.models.store import load_model
+
+    models: list[Any] = []
+    for model in map(load_model, paths):
+        models = [each for each in models if set(each.card.targets).isdisjoint(model.card.targets)] + [model]
+    if is_he is None:
+        is_he = all(case.options.get("modality", "he") == "he" for case in cases)
+    if is_he and all(model.card.kind == "molecular" for model in models):
+        models.insert(0, starter_model())
+    return models
+
+
+def _one_case(
+    case: Case,
+    model_paths: list[Path],
+    sections: dict[Any, Any],
+    points: Path | None,
+    ki67_threshold: float | None,
+    size: Any,
+    command: str,
+    progress: Any,
+) -> list[Any]:
+    from napari_cfm.annotations.cells import read_cells
+    from napari_cfm.ihc.ki67 import count_ki67
+    from napari_cfm.report.case import case_chapters
+    from napari_cfm.report.cohort import findings_of
+
+    if ki67_threshold is not None and "ihc" not in sections:
+        case = replace(case, options={"modality": "hdab", **case.options})
+    case = replace(case, slide=(slide := case.open()))
+    if points is not None:
+        case = replace(case, cells=read_cells(points, slide), complete=True)
+    models = _models(model_paths, [case], slide.modality == "he")
+    found = findings_of(case, models, sections, portion(progress, 0, 0.2))
+    found.analyse(size, progress=portion(progress, 0.2, 0.9))
+    if ki67_threshold is not None:
+        found.ki67_slide = found.ihc.slide if found.ihc else slide
+        cancer = next(
+            (each for each in models if each.card.modality == "hdab" and "cancer" in each.card.targets), None
+        )
+        found.ki67 = count_ki67(
+            found.ki67_slide,
+            threshold=ki67_threshold,
+            cancer_model=cancer,
+            progress=portion(progress, 0.9, 1),
+        )
+    for warning in found.warnings:
+        note(f"Warning: {warning}")
+    return case_chapters(found, command)

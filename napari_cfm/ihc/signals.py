@@ -1,0 +1,75 @@
+"""What a Quadrat test can compare on one image: heatmaps, stains and marked cells."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from napari_cfm.annotations.cells import Cells
+from napari_cfm.base.errors import CfmError
+from napari_cfm.heatmaps.heatmap import Heatmap
+from napari_cfm.ihc.section import Section
+from napari_cfm.slides.slide import Slide
+from napari_cfm.spatial.maps import SignalMap, cells_map, heatmap_map
+
+PREDICTION, IHC = "Prediction", "IHC"
+MARKER_DAB, HAEMATOXYLIN, CYTOKERATIN_DAB = "IHC DAB", "IHC haematoxylin", "cytokeratin DAB"
+_CELL_TARGETS = ("cancer", "lymphocyte", "stroma", "normal epithelium", "endothelium")
+
+
+class Signal(NamedTuple):
+    map: SignalMap
+    section: Section | None = None
+    """The section that it was measured on, unless that is the image itself."""
+
+
+def signals_of(
+    slide: Slide,
+    heatmaps: Mapping[str, Heatmap],
+    ihc: Section | None = None,
+    cytokeratin: Section | None = None,
+    cells: Cells | None = None,
+    evidence_threshold: float = 0.0,
+) -> dict[str, Signal]:
+    """By name. Nothing is read yet."""
+    signals = [Signal(heatmap_map(each, evidence_threshold)) for each in heatmaps.values()]
+    if ihc is not None:
+        signals += [Signal(ihc.dab_map(MARKER_DAB), ihc), Signal(ihc.haematoxylin_map(HAEMATOXYLIN), ihc)]
+    if cytokeratin is not None:
+        signals.append(Signal(cytokeratin.dab_map(CYTOKERATIN_DAB), cytokeratin))
+    if cells is not None:
+        signals += [
+            Signal(cells_map(cells.of(name), f"marked {name} cells", slide.shape)) for name in cells.counts()
+        ]
+    return {signal.map.name: signal for signal in signals}
+
+
+def usual_marker(targets: list[str]) -> str | None:
+    """The latest heatmap that is not of a kind of cell."""
+    return next((target for target in reversed(targets) if target not in _CELL_TARGETS), None)
+
+
+def usual_pairs(names: list[str], marker: str | None) -> dict[str, tuple[str, str]]:
+    """As in the paper: where the cancer is against where the marker is, predicted and measured."""
+
+    def first_of(*wanted: str | None) -> str | None:
+        return next((name for name in wanted if name in names), None)
+
+    predicted = [name for name in names if name not in (MARKER_DAB, HAEMATOXYLIN, CYTOKERATIN_DAB)]
+    cancer = first_of("cancer heatmap", "marked cancer cells", *predicted)
+    rest = [name for name in (f"{marker} heatmap", "lymphocyte heatmap", *predicted) if name != cancer]
+    pairs = {
+        PREDICTION: (cancer, first_of(*rest)),
+        IHC: (first_of(CYTOKERATIN_DAB, cancer, HAEMATOXYLIN), first_of(MARKER_DAB)),
+    }
+    return {title: (first, second) for title, (first, second) in pairs.items() if first and second}
+
+
+def comparable(first: Signal, second: Signal) -> tuple[SignalMap, SignalMap]:
+    if first.map.name == second.map.name:
+        raise CfmError(f"{first.map.name} is chosen twice. Choose two different maps.")
+    for section in (first.section, second.section):
+        if section is not None and section.alignment.failed and first.section is not second.section:
+            raise CfmError(
+                f"{section.slide.name}: is not aligned, so it cannot be compared with another section. "
+                "Align it with landmark pairs first."
+            )
+    return first.map, second.map

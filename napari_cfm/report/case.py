@@ -1,0 +1,303 @@
+"""The chapters of one case's report."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap
+
+from napari_cfm.base.geometry import Window
+from napari_cfm.heatmaps.colours import colour_table
+from napari_cfm.ihc import composites, ki67
+from napari_cfm.ihc.renderings import Rendering, heatmap_rendering, papers_comparison, section_rendering
+from napari_cfm.ihc.saved import ROLES
+from napari_cfm.ihc.section import Section
+from napari_cfm.ihc.signals import usual_marker
+from napari_cfm.ihc.stains import Stains
+from napari_cfm.report.document import Block, Chapter, Illustration, Table, Text
+from napari_cfm.report.figures import Picture, pictures_figure
+from napari_cfm.report.findings import Findings
+from napari_cfm.report.quadrat_figures import quadrat_rows, quadrats_on, sensitivity_figure
+from napari_cfm.slides.options import MODALITY_NAMES
+from napari_cfm.spatial.quadrat_display import statistics_text
+
+_PICTURE_PX = 1000
+_MAX_DOTS = 50_000
+_MODEL_KINDS = {"tile": "Tile classifier", "cell": "Cell classifier", "molecular": "Marker model"}
+
+
+def picture_of(rendering: Rendering, mpp: float | None, side_px: int = _PICTURE_PX) -> Picture:
+    key = rendering.evidence_colours and ListedColormap(colour_table(rendering.evidence_colours))
+    legend = {name: np.divide(colour, 255) for name, colour in rendering.legend.items()}
+    return Picture(rendering.title, rendering.overview(side_px), rendering.shape, mpp, key, legend)
+
+
+def _illustration(name: str, found: Findings, renderings: Sequence[Rendering], caption: str) -> Illustration:
+    pictures = [picture_of(each, found.slide.mpp) for each in renderings]
+    return Illustration(name, pictures_figure(pictures, 2 if len(pictures) == 4 else 3), caption)
+
+
+def case_chapters(found: Findings, command: str = "") -> list[Chapter]:
+    found.slide.build_overview()
+    return [
+        Chapter("Summary", _summary(found)),
+        Chapter("Images and heatmaps", _images(found)),
+        Chapter("Computational fluorescence", _fluorescence(found)),
+        Chapter("IHC", _sections(found)),
+        Chapter("Cells", _cells(found)),
+        Chapter("Ki67", _ki67(found)),
+        Chapter("Co-localisation", _quadrats(found)),
+        Chapter("Models", model_blocks(found.models)),
+        Chapter("Settings", [_settings(found), *command_blocks(command)]),
+    ]
+
+
+def _summary(found: Findings) -> list[Block]:
+    slide = found.slide
+    size = f"{slide.mpp:.3g} µm per pixel" if slide.mpp else "pixel size unknown"
+    patient = f"Patient {found.patient}. " if found.patient else ""
+    pixels = f"{slide.shape[1]:,} × {slide.shape[0]:,} pixels"
+    about = f"{patient}{slide.name}: {MODALITY_NAMES[slide.modality]}, {pixels}, {size}."
+    verdicts = [
+        *(
+            f"{target}: score {score:+.2f}. {judgement.sentence}"
+            for target, (score, judgement) in found.scores.items()
+        ),
+        *(f"{each.title}: {each.result.sentence}" for each in found.comparisons),
+        *([found.ki67.sentence] if found.ki67 else []),
+    ]
+    return [
+        Text(about),
+        *(Text(verdict, "verdict") for verdict in verdicts),
+        *(Text(warning, "warning") for warning in found.warnings),
+    ]
+
+
+def _images(found: Findings) -> list[Block]:
+    shown = papers_comparison(found.slide, found.heatmaps, found.marker, found.ihc, found.colours)
+    caption = (
+        "A heatmap shows, on the grey image, how much each place speaks for or against its class or marker. "
+        "Glass, and parts that were not analysed, are neutral."
+    ) * bool(found.heatmaps)
+    blocks: list[Block] = [_illustration("comparison", found, shown, caption)]
+    others = [
+        each for name, each in found.heatmaps.items() if name not in ("cancer", "lymphocyte", found.marker)
+    ]
+    for start in range(0, len(others), 6):
+        renderings = [
+            heatmap_rendering(found.slide, each, found.colours) for each in others[start : start + 6]
+        ]
+        blocks.append(_illustration("further heatmaps", found, renderings, ""))
+    return blocks
+
+
+def _fluorescence(found: Findings) -> list[Block]:
+    ihc = None if found.ihc is None or found.ihc.alignment.failed else found.ihc
+    shown = composites.fluorescence_pair(
+        found.heatmaps, found.marker, ihc, found.cytokeratin, found.slide.mpp
+    )
+    markers = [each for name, each in found.heatmaps.items() if usual_marker([name])]
+    if len(markers) > 1:
+        shown.append(composites.marker_channels(markers[: len(composites.CHANNEL_COLOURS)]))
+    caption = "Computed colours, not a fluorescence image. Where channels overlap, their light adds up."
+    return [_illustration("fluorescence", found, shown, caption)] if shown else []
+
+
+def _named_sections(found: Findings) -> dict[str, Section]:
+    sections = zip(ROLES.values(), (found.ihc, found.cytokeratin), strict=True)
+    return {name: section for name, section in sections if section is not None}
+
+
+def _sections(found: Findings) -> list[Block]:
+    blocks: list[Block] = []
+    for name, section in _named_sections(found).items():
+        sentence = f"{section.slide.name}. {section.alignment.sentence(found.slide.mpp)}"
+        looks = [section_rendering(section, look, name) for look in ("haematoxylin", "dab", "positive")]
+        blocks += [
+            Text(sentence, "plain" if section.alignment.quality == "good" else "warning"),
+            _illustration(f"{name} stains", found, looks, ""),
+        ]
+    return blocks
+
+
+def _cells(found: Findings) -> list[Block]:
+    if found.statistics is None:
+        return []
+    measures, where = (
+        found.statistics.measures(),
+        "the drawn region" if len(found.cell_regions) else "the whole image",
+    )
+    remark = f"Counted from {found.cells_source} cells, in {where}."
+    if not found.cells_are_complete:
+        measures = [each for each in measures if each.name.startswith(("All", "Count"))]
+        remark += " Not every cell is marked, so shares and densities would mislead and are left out."
+    full = ["measure", "value", "unit"], [list(each) for each in measures]
+    return [
+        Text(remark),
+        Table("cells", ["Measure", "Value"], [[each.name, each.text] for each in measures], full=full),
+    ]
+
+
+def _ki67(found: Findings) -> list[Block]:
+    result, slide = found.ki67, found.ki67_slide or found.slide
+    if result is None:
+        return []
+    kinds = {name: colour for name, colour in ki67.COLOURS.items() if name in result.classes}
+    pixels, _ = slide.thumbnail(_PICTURE_PX)
+    legend = {name: np.divide(colour, 255) for name, colour in kinds.items()}
+    pictures = [
+        Picture(slide.name, pixels, slide.shape, slide.mpp),
+        Picture("Nuclei", pixels, slide.shape, slide.mpp, legend=legend),
+    ]
+    figure = pictures_figure(pictures)
+    every = len(result.dab) // _MAX_DOTS + 1
+    size = float(np.clip(250 * result.diameter_px / max(slide.shape) / 2.5, 0.5, 4)) ** 2
+    for name, colour in legend.items():
+        rows, columns = result.positions[::every][result.classes[::every] == name].T
+        figure.axes[1].scatter(columns, rows, size, color=colour, linewidths=0, rasterized=True)
+    counts = [[result.positive, result.negative, f"{result.index:.3f}"]]
+    return [
+        Text(result.sentence),
+        Illustration(
+            "ki67", figure, "The interval covers the luck of sampling, not errors of staining or detection."
+        ),
+        Table("ki67", ["Positive", "Negative", "Index"], counts, is_numeric=False),
+    ]
+
+
+def _quadrats(found: Findings) -> list[Block]:
+    if not found.comparisons:
+        return []
+    slide, comparisons = found.slide, found.comparisons
+    backgrounds = {"IHC": section_rendering(found.ihc).overview(_PICTURE_PX)} if found.ihc else {}
+    plain = slide.thumbnail(_PICTURE_PX)[0]
+    pictures = [
+        quadrats_on(backgrounds.get(each.title, plain), slide.shape, each, slide.mpp) for each in comparisons
+    ]
+    for picture, each in zip(pictures, comparisons, strict=True):
+        if each.title in backgrounds:
+            picture.pixels[backgrounds[each.title][..., 3] == 0] = 255
+    caption = f"Quadrats of {_length(comparisons[0].result.side_px, slide.mpp)}, {found.quadrat_area}."
+    blocks: list[Block] = [Illustration("quadrats", pictures_figure(pictures), caption)]
+    for each in comparisons:
+        (first, second), table = each.result.names, each.result.table
+        rows = [[first, *table[0]], [f"no {first}", *table[1]]]
+        blocks.append(
+            Table(f"{each.title} table", ["Quadrats with", second, f"no {second}"], rows, each.title)
+        )
+    texts = [statistics_text(each.result) for each in comparisons]
+    figures = [[name, *(text.get(name, "–") for text in texts)] for name in max(texts, key=len)]
+    explanation = (
+        "The verdict rests on the shift p: how often sliding one map over the other gives as much. "
+        "The chi-squared p takes neighbouring quadrats to be independent, and is usually too small. "
+        "The ratio is the quadrats with both, divided by those with only one."
+    )
+    blocks += [
+        Table(
+            "quadrat tests",
+            ["", *(each.title for each in comparisons)],
+            figures,
+            full=quadrat_rows(comparisons),
+        ),
+        Text(explanation, "note"),
+    ]
+    if any(each.by_side_px for each in comparisons):
+        caption = "At other settings than those above (grey). Below the dashed line is significant."
+        blocks.append(
+            Illustration("sensitivity", sensitivity_figure(comparisons, slide.mpp), caption, is_tissue=False)
+        )
+    return blocks
+
+
+def _length(length_px: float, mpp: float | None) -> str:
+    return f"{length_px * mpp:,.0f} µm ({length_px:,.6g} px)" if mpp else f"{length_px:,.6g} px"
+
+
+def model_blocks(models: Sequence[Any]) -> list[Block]:
+    """Each model's provenance and accuracy."""
+    from napari_cfm.cohort.training import verdict
+
+    blocks: list[Block] = []
+    for model in models:
+        card = model.card
+        accuracy = [
+            [f"Accuracy: {name}", str(card.validation.get(name, "not validated"))] for name in card.targets
+        ]
+        rows = [
+            ["Method", f"{card.method}, for {MODALITY_NAMES[card.modality]} at {card.mpp:g} µm per pixel"],
+            ["Trained on", str(card.trained_on)],
+            *([["Credit", card.trained_on.credit]] if card.trained_on.credit else []),
+            *accuracy,
+            *([["Meaning", verdict(model)]] if card.kind == "molecular" else []),
+            ["Made", f"{card.created[:10]}, with {card.software}"],
+            ["Identity", model.identity],
+            *(["Note", note] for note in card.notes),
+        ]
+        blocks.append(
+            Table("model", [_MODEL_KINDS[card.kind], ", ".join(card.targets)], rows, is_numeric=False)
+        )
+    return blocks
+
+
+def command_blocks(command: str) -> list[Block]:
+    return [Text("To repeat it, with the files in one folder:"), Text(command, "code")] if command else []
+
+
+def _stains_text(stains: Stains) -> str:
+    vectors = {"haematoxylin": stains.haematoxylin, "DAB": stains.dab, "glass": stains.white}
+    return "; ".join(
+        f"{name} {', '.join(f'{part:g}' for part in vector)}" for name, vector in vectors.items()
+    )
+
+
+def _corners_text(polygons: Sequence[np.ndarray]) -> str:
+    return " | ".join(" ".join(f"{x:.0f},{y:.0f}" for y, x in polygon) for polygon in polygons)
+
+
+def _settings(found: Findings) -> Table:
+    slide = found.slide
+    options = slide.options.model_dump(exclude_defaults=True) | {"mpp": slide.mpp or "unknown"}
+    rows = [["Image", f"{slide.name}; " + ", ".join(f"{name} {value}" for name, value in options.items())]]
+    for name, heatmap in found.heatmaps.items():
+        top, left, *_ = extent = heatmap.extent
+        part = f"x {left}, y {top}, {extent.shape[1]} × {extent.shape[0]} px"
+        area = "the whole image" if extent == Window.whole(slide.shape) else part
+        scale = "each tile at full range" if heatmap.view == "paper" else "the model's scale"
+        rows.append(
+            [f"Heatmap: {name}", f"model {heatmap.model_identity[:12] or 'unknown'}; {area}; {scale}"]
+        )
+    for name, section in _named_sections(found).items():
+        transform, pairs = section.alignment.transform, section.alignment.landmarks
+        pose = (
+            f"{'affine' if transform.is_affine else 'non-rigid'}; turned {transform.angle_degrees:.1f}°"
+            f"{', flipped' if transform.is_flipped else ''}; scale {transform.scale:.3f}"
+        )
+        rows += [
+            [f"{name}: alignment", "failed" if section.alignment.failed else pose],
+            *([[f"{name}: landmarks (x,y)", _corners_text(list(pairs))]] if len(pairs) else []),
+            [f"{name}: stains", _stains_text(section.stains)],
+            [f"{name}: DAB threshold", f"{section.threshold:g}"],
+        ]
+    for each in found.comparisons:
+        maps = zip(each.result.names, each.result.thresholds, each.result.shares, strict=True)
+        rules = "; ".join(
+            f"{name} above {limit:g} in over {share:.1%} of a quadrat" for name, limit, share in maps
+        )
+        rows.append(
+            [
+                f"Quadrats: {each.title}",
+                f"{_length(each.result.side_px, slide.mpp)}, {found.quadrat_area}; {rules}",
+            ]
+        )
+    if found.ki67 is not None:
+        rule = f"DAB above {found.ki67.threshold:g}; nuclei of {found.ki67.diameter_px:.1f} px"
+        rows.append(["Ki67", f"{rule}; {_stains_text(found.ki67.stains)}"])
+    regions = {
+        "Quadrats": found.quadrat_region,
+        "Cells": found.cell_regions,
+        "Ki67": found.ki67.region if found.ki67 else (),
+    }
+    rows += [
+        [f"{name}: region (x,y)", _corners_text(region)] for name, region in regions.items() if len(region)
+    ]
+    return Table("settings", ["Setting", "Value"], rows, is_numeric=False)

@@ -1,0 +1,228 @@
+"""The chapters of a cohort's report: its cases side by side, and the results of its statistics."""
+
+import json
+import math
+from collections.abc import Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from napari_cfm.annotations.cases import Case
+from napari_cfm.base.errors import CfmError
+from napari_cfm.base.progress import Progress, portion, silent
+from napari_cfm.base.tables import read_table
+from napari_cfm.cohort.results import STORE, ScreenResults, load_results
+from napari_cfm.ihc.renderings import papers_comparison
+from napari_cfm.ihc.saved import SavedSections
+from napari_cfm.report.case import command_blocks, model_blocks, picture_of
+from napari_cfm.report.cohort_figures import cohort_figure, table_path
+from napari_cfm.report.document import Block, Chapter, Illustration, Table, Text
+from napari_cfm.report.figures import pictures_figure
+from napari_cfm.report.findings import Findings
+from napari_cfm.spatial.comparison import QuadratSize
+from napari_cfm.spatial.quadrat_display import statistics_text
+
+MAX_PICTURED = 100
+_PICTURE_PX = 400
+_ROWS_SHOWN = 25
+_COLUMNS_SHOWN = 8
+_TITLES = {
+    "results": "Screen",
+    "survival": "Survival",
+    "gene_sets": "Gene sets",
+    "localisation": "Where markers live",
+}
+_SCREEN_COLUMNS = {
+    "feature": "Feature",
+    "n": "Patients",
+    "balanced_accuracy": "Balanced accuracy",
+    "auc": "AUC",
+    "p": "p",
+    "q": "q",
+    "significant": "Significant",
+    "sites": "With sites apart",
+}
+_MEASURES = ("All cells", "Tumour cell share", "Density: lymphocyte")
+
+
+def findings_of(
+    case: Case, models: Sequence[Any], sections: SavedSections, progress: Progress = silent
+) -> Findings:
+    """Opened and aligned, but not yet analysed."""
+    slide = case.open()
+    opened = {role: saved.open(slide, progress) for role, saved in sections.items()}
+    return Findings(
+        slide,
+        case.patient if case.has_patient else "",
+        models,
+        ihc=opened.get("ihc"),
+        cytokeratin=opened.get("cytokeratin"),
+        cells=case.cells,
+        cells_are_complete=case.complete and bool(len(case.cells)),
+    )
+
+
+def cases_chapters(
+    cases: Sequence[Case],
+    models: Sequence[Any],
+    size: QuadratSize,
+    sections: Sequence[SavedSections] = (),
+    command: str = "",
+    progress: Progress = silent,
+) -> tuple[list[Chapter], list[str]]:
+    """The chapters, and why cases were left out: one bad image does not stop the others."""
+    counts, tests, pictures, doubts, failures = [], [], list[Block](), [], []
+    for index, case in enumerate(cases):
+        part = portion(progress, index / len(cases), (index + 1) / len(cases))
+        part(0.0, case.name)
+        try:
+            found = findings_of(case, models, sections[index] if sections else {}, portion(part, 0, 0.2))
+            found.analyse(size, vary=False, progress=portion(part, 0.2, 1))
+            pictures += [_strip(found)] if len(pictures) < MAX_PICTURED else []
+        except CfmError as error:
+            failures.append(str(error) if case.name in str(error) else f"{case.name}: {error}")
+            continue
+        counts.append(_counts_row(found))
+        tests += _test_rows(found)
+        doubts += [[case.name, warning] for warning in found.warnings]
+    patients = len({case.patient for case in cases})
+    overview: list[Block] = [
+        Text(f"Images: {len(counts):,} of {len(cases):,} analysed. Patients: {patients:,}.")
+    ]
+    overview += [Text(f"Left out: {failure}", "warning") for failure in failures]
+    overview += _table("cases", counts)
+    if len(counts) > MAX_PICTURED:
+        pictures.insert(0, Text(f"The first {MAX_PICTURED} cases are pictured.", "note"))
+    unit = {"percent": "% of each image's width", "um": " µm", "px": " px"}[size.unit]
+    settings = f"Quadrats of {size.value:g}{unit}, on tissue only. Heatmaps count above 0."
+    caution = Text(
+        "Each verdict stands for its own image, without a correction for the number of images.", "note"
+    )
+    return [
+        Chapter("Cases", overview),
+        Chapter("Co-localisation", [*_table("quadrat tests", tests), caution] if tests else []),
+        Chapter("Doubts", [Table("doubts", ["Image", "Doubt"], doubts, is_numeric=False)] if doubts else []),
+        Chapter("Images and heatmaps", pictures),
+        Chapter("Models", model_blocks(models)),
+        Chapter("Settings", [Text(settings), *command_blocks(command)]),
+    ], failures
+
+
+def _table(name: str, rows: list[dict[str, Any]]) -> list[Block]:
+    header = list(dict.fromkeys(column for row in rows for column in row))
+    values = [[row.get(column) for column in header] for row in rows]
+    shown = [[_short(value) for value in row] for row in values]
+    return [Table(name, header, shown, full=(header, values))] if rows else []
+
+
+def _short(value: Any) -> Any:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "–"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return (f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}") if isinstance(value, float) else value
+
+
+def _counts_row(found: Findings) -> dict[str, Any]:
+    row: dict[str, Any] = {"Image": found.slide.name} | ({"Patient": found.patient} if found.patient else {})
+    if found.statistics is not None:
+        wanted = _MEASURES if found.cells_are_complete else _MEASURES[:1]
+        measures = [each for each in found.statistics.measures() if each.name in wanted]
+        row["Cells are"] = found.cells_source
+        row |= {each.name + (f" ({each.unit})" if each.unit else ""): each.value for each in measures}
+    for target, (score, judgement) in found.scores.items():
+        row |= {
+            f"{target}: score": score,
+            f"{target}: call": "none" if judgement.abstains else judgement.label,
+        }
+    return row
+
+
+def _test_rows(found: Findings) -> list[dict[str, Any]]:
+    return [
+        {
+            "Image": found.slide.name,
+            "Maps": " and ".join(each.result.names),
+            "Both, A, B, neither": ", ".join(str(count) for row in each.result.table for count in row),
+            **{name: statistics_text(each.result)[name] for name in ("Ratio", "Shift p")},
+            "Verdict": each.result.verdict,
+        }
+        for each in found.comparisons
+    ]
+
+
+def _strip(found: Findings) -> Illustration:
+    shown = papers_comparison(found.slide, found.heatmaps, found.marker, found.ihc)
+    found.slide.build_overview()
+    pictures = [picture_of(each, found.slide.mpp, _PICTURE_PX) for each in shown]
+    caption = found.slide.name + (f". {found.ihc.alignment.sentence(found.slide.mpp)}" if found.ihc else "")
+    return Illustration(found.slide.name, pictures_figure(pictures, 5, at_least=4), caption)
+
+
+def result_chapter(result: Any) -> Chapter:
+    """Of a screen, a survival analysis, a gene-set test or a localisation."""
+    name = table_path(result, ".").stem
+    blocks: list[Block] = [Text(result.summary(), "verdict")]
+    blocks += [Text(note, "warning") for note in getattr(result, "notes", ())]
+    blocks.append(Illustration(name, cohort_figure(result), is_tissue=False))
+    if (frame := getattr(result, "frame", None)) is not None:
+        rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+        blocks += _best_rows(name, list(frame.columns), rows)
+    if isinstance(result, ScreenResults):
+        settings = {"table": result.table_name} | result.settings.model_dump()
+        blocks.append(_facts("screen settings", settings))
+    return Chapter(_TITLES[name], blocks)
+
+
+def saved_result_chapters(folder: Path) -> list[Chapter]:
+    """Of whatever `screen`, `survival`, `gene-sets` and `localise` saved in a folder."""
+    chapters = [result_chapter(load_results(folder))] if (folder / STORE).is_file() else []
+    for name in list(_TITLES)[1:]:
+        picture, table, facts = (folder / f"{name}.{ending}" for ending in ("png", "csv", "json"))
+        if picture.is_file() and table.is_file():
+            blocks: list[Block] = [Illustration(name, picture.read_bytes())]
+            if facts.is_file():
+                blocks.append(_facts(name, _read_json(facts)))
+            else:
+                read = read_table(table)
+                blocks += _best_rows(
+                    name, read.header, [[_number(cell) for cell in row] for row in read.rows()]
+                )
+            chapters.append(Chapter(_TITLES[name], blocks))
+    if not chapters:
+        raise CfmError(f"{folder}: holds no results. Choose a folder that `screen` or `survival` saved in.")
+    return chapters
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (ValueError, TypeError) as error:
+        raise CfmError(f"{path}: is damaged. Run the analysis again.") from error
+
+
+def _number(cell: str) -> Any:
+    try:
+        return float(cell) if "." in cell or "e-" in cell else cell
+    except ValueError:
+        return cell
+
+
+def _facts(name: str, facts: dict[str, Any]) -> Table:
+    rows = [
+        [key.replace("_", " "), _short(value)]
+        for key, value in facts.items()
+        if key not in ("format", "version")
+    ]
+    return Table(name, ["Setting or figure", "Value"], rows, is_numeric=False)
+
+
+def _best_rows(name: str, header: list[str], rows: list[list[Any]]) -> list[Block]:
+    titles = (
+        _SCREEN_COLUMNS
+        if name == "results"
+        else {each: each.replace("_", " ") for each in header[:_COLUMNS_SHOWN]}
+    )
+    shown = [[_short(row[header.index(column)]) for column in titles] for row in islice(rows, _ROWS_SHOWN)]
+    caption = f"The first {_ROWS_SHOWN} of {len(rows):,} rows" if len(rows) > _ROWS_SHOWN else ""
+    return [Table(name, list(titles.values()), shown, caption, (header, rows))]
