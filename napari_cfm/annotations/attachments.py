@@ -48,7 +48,7 @@ class Attachments(Document):
     def linked_file(self, key: str, image: int | None = None) -> Path | None:
         """Where that file is, or should be, now."""
         link = self._state.images[self._id(image)].link(key)
-        return link and locate(link, self.folder)
+        return None if link is None else locate(link, self.folder)
 
     def _set_entry(self, field: str, key: str, value: Any, image: int | None) -> None:
         old = getattr(self._state.images[image := self._id(image)], field)

@@ -71,7 +71,7 @@ class Cells:
 
     def inside(self, shape: tuple[int, ...]) -> np.ndarray:
         """(n,) bool: which lie on an image of this shape. Half a pixel is allowed for others' rounding."""
-        return ((self.positions >= -1) & (self.positions <= np.array(shape[:2]))).all(axis=1)
+        return np.asarray(((self.positions >= -1) & (self.positions <= np.array(shape[:2]))).all(axis=1))
 
 
 def read_cells(path: Path | str, slide: "Slide | None" = None) -> Cells:

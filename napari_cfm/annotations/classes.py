@@ -43,7 +43,8 @@ def tidy_name(name: str) -> str:
 def standard_class(name: str) -> str:
     """Our name for a class if `name` surely means it ("Tumour cells" is "cancer"); else `name`, trimmed."""
     name = tidy_name(name)
-    words = re.sub(r"[\s_/-]+", " ", name.casefold()) if not name.endswith("-") else name
+    words = unicodedata.normalize("NFKC", name).casefold().removesuffix(".")
+    words = re.sub(r"[\s_/-]+", " ", words) if not name.endswith("-") else name
     words = re.sub(r" ?(cells?|nucleus|nuclei)$", "", words) or words
     return _BY_SYNONYM.get(words) or (len(words) > 3 and _BY_SYNONYM.get(words.removesuffix("s"))) or name
 

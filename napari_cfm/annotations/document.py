@@ -99,7 +99,7 @@ class Document:
 
     @property
     def name(self) -> str:
-        return project_name(self.folder)
+        return "Practice" if self.is_practice else project_name(self.folder)
 
     @property
     def models_folder(self) -> Path:
@@ -258,6 +258,8 @@ class Document:
         return not (
             self._undo
             or self._redo
+            or self._state.marks
+            or self._state.regions
             or any(image.data or image.links or "mpp" in image.options for image in self.images)
             or any(path.is_file() for name in ("models", "files") for path in (self.folder / name).rglob("*"))
         )

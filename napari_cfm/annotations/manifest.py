@@ -57,7 +57,7 @@ def read_manifest(
             raise CfmError(f"{path}: there is no column {needed!r} (found {found}). Add it, with file names.")
     for note in table.notes:
         warn(note)
-    cases = []
+    cases: list[Case] = []
     rows = list(table.numbered_rows())
     for line, cells in rows:
         progress(len(cases) / len(rows), f"Reading line {line} of {path.name}")

@@ -11,6 +11,7 @@ import numpy as np
 from napari_cfm.annotations import user_data
 from napari_cfm.annotations.project import Project
 from napari_cfm.annotations.state import ImageEntry
+from napari_cfm.annotations.storage import is_project
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.files import atomic_path
 
@@ -93,7 +94,7 @@ def _fingerprint(slide: "Slide") -> str:
     return digest.hexdigest()[:32]
 
 
-def write_copy(slide: "Slide", path: Path) -> None:
+def write_copy(slide: "Slide", path: Path, project_folder: Path) -> None:
     import tifffile
 
     pixels = np.asarray(slide.levels[0][:, :])
@@ -108,3 +109,8 @@ def write_copy(slide: "Slide", path: Path) -> None:
     with atomic_path(path) as temporary:
         photometric = "minisblack" if slide.is_fluorescence else "rgb"
         tifffile.imwrite(temporary, pixels, ome=True, photometric=photometric, metadata=metadata)
+    if not is_project(project_folder):  # it was discarded or moved meanwhile
+        with suppress(OSError):
+            path.unlink()
+            for folder in path.parents[:3]:
+                folder.rmdir()

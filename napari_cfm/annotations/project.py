@@ -98,7 +98,8 @@ class Project(Attachments):
             regions[image] = regions.get(image, ()) + case.regions
             ids.append(image)
         marks = self._additions(cells, regions, source, {}, skip_repeats=True)
-        self._commit(f"add {counted(len(cases), 'image')}" if undoable or marks else None, *changes, *marks)
+        undoable |= bool(marks and (self._undo or self._redo))  # earlier steps may refer to the same cells
+        self._commit(f"add {counted(len(cases), 'image')}" if undoable else None, *changes, *marks)
         return ids
 
     def update_image(self, image: int | None = None, *, undoable: bool = True, **fields: Any) -> None:

@@ -10,6 +10,7 @@ DecimalMark = Literal[".", ","]
 _MISSING = {"", "na", "n/a", "#n/a", "#nv", "nan", "null", "none", "<na>", "-", "--", "–", "—", ".", "?"}
 _MISSING_WORDS = re.compile(r"\[(not |unknown|discrepancy|completed|pending).*\]|#(div/0!|value!|num!|ref!)")
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}([ \u00a0\u202f\u2009'’]\d{3})+([.,]\d*)?")
+_PLAIN_SIGNS = {ord("−"): "-"} | {0xFEE0 + ord(sign): sign for sign in "0123456789+-.,"}  # full-width
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _WRITTEN_WITH = {
     ".": re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(,\d{3})+|(?=\.\d))(\.\d*)?([eE][+-]?\d+)?"),
@@ -24,7 +25,7 @@ def is_missing(text: str) -> bool:
 
 
 def _tidy(text: str) -> str:
-    text = text.strip().replace("−", "-").removeprefix("'")
+    text = text.strip().translate(_PLAIN_SIGNS).removeprefix("'")
     return re.sub(r"[ \u00a0\u202f\u2009'’]", "", text) if _SPACED_THOUSANDS.fullmatch(text) else text
 
 

@@ -7,7 +7,6 @@ length costs only the memory of what the caller keeps.
 import csv
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -28,6 +27,7 @@ from napari_cfm.base.numbers import (
     reads_both_ways,
 )
 from napari_cfm.base.text import encoding_of, first_bytes, open_text
+from napari_cfm.base.workbooks import sheet_names, sheet_rows, write_workbook
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +35,6 @@ if TYPE_CHECKING:
 __all__ = ["Table", "column_key", "is_missing", "read_table", "write_rows", "write_table"]
 
 MAX_FILE_BYTES = 4 << 30
-MAX_WORKBOOK_BYTES = 2 << 30  # unpacked
 MAX_LINE_CHARACTERS = 32 << 20
 _SAMPLE_ROWS = 200
 _SEPARATORS = "\t;,| "
@@ -297,56 +296,14 @@ def _below_header(
     return Table(path, header, sample[index][0], rows[:index], separator, tuple(notes), all_rows)
 
 
-def _open_workbook(path: Path, file: Any) -> Any:
-    import zipfile
-
-    import openpyxl
-
-    try:
-        if sum(entry.file_size for entry in zipfile.ZipFile(file).infolist()) > MAX_WORKBOOK_BYTES:
-            raise CfmError(f"{path}: the workbook unpacks to over 2 GB. Save the sheet as CSV.")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles, which are not read
-            return openpyxl.load_workbook(file, read_only=True, data_only=True)
-    except CfmError:
-        raise
-    except Exception as error:
-        raise CfmError(f"{path}: damaged, or not an Excel workbook. Save it as xlsx or CSV.") from error
-
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, float):
-        return str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(value)
-    if isinstance(value, str):
-        return _clean(value)
-    return "" if value is None else str(value).removesuffix(" 00:00:00")
-
-
-def _sheet_rows(path: Path, name: str) -> Iterator[NumberedRow]:
-    with path.open("rb") as file:
-        sheet = _open_workbook(path, file)[name]
-        sheet.reset_dimensions()  # some programs state them wrongly
-        try:
-            for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-                cells = [_cell_text(value) for value in values]
-                while cells and not cells[-1]:
-                    cells.pop()
-                if cells:
-                    yield line, cells
-        except Exception as error:
-            raise CfmError(f"{path}: the sheet {name!r} is damaged. Save the workbook again.") from error
-
-
 def _read_workbook(path: Path, is_header: IsHeader | None, wanted: str | None) -> Table:
-    with path.open("rb") as file:
-        sheets = _open_workbook(path, file).worksheets
-        names = [sheet.title for sheet in sorted(sheets, key=lambda sheet: sheet.sheet_state != "visible")]
+    names = sheet_names(path)
     if wanted is not None and wanted not in names:
         raise CfmError(f"{path}: there is no sheet {wanted!r}. Choose one of: {', '.join(names)}.")
     tables = [
-        _below_header(path, partial(_sheet_rows, path, name), is_header, None, notes)
+        _below_header(path, partial(sheet_rows, path, name, _clean), is_header, None, notes)
         for name in ([wanted] if wanted is not None else names)
-        if next(_sheet_rows(path, name), None)
+        if next(sheet_rows(path, name, _clean), None)
         for notes in [[f"{path}: read the sheet {name!r}."] if len(names) > 1 and wanted is None else []]
     ]
     if not tables:
@@ -368,7 +325,7 @@ def write_rows(path: Path | str, header: Sequence[str], rows: Iterable[Sequence[
     path = Path(path)
     with atomic_path(path) as temporary:
         if path.suffix.lower() == ".xlsx":
-            _write_workbook(temporary, header, rows)
+            write_workbook(temporary, header, rows)
             return
         with temporary.open("w", encoding="utf-8", newline="") as file:
             separator = "\t" if path.suffix.lower() in (".tsv", ".txt") else ","
@@ -382,23 +339,3 @@ def _harmless(value: Any) -> Any:
         is_formula = _FORMULA_START.match(value) and not re.fullmatch(r"[+-]?[\d.]*(e[+-]?\d+)?", value)
         return f"'{value}" if is_formula else value
     return None if value != value else value
-
-
-def _write_workbook(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    import openpyxl
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
-
-    workbook = openpyxl.Workbook(write_only=True)
-    sheet = workbook.create_sheet()
-
-    def as_cell(value: Any) -> Any:
-        if not isinstance(value, str):
-            return None if value != value else value
-        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value))
-        cell.data_type = "s"
-        return cell
-
-    sheet.append([as_cell(name) for name in header])
-    for row in rows:
-        sheet.append([as_cell(value) for value in row])
-    workbook.save(path)

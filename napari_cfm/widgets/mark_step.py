@@ -6,6 +6,7 @@ import sys
 from functools import partial
 from typing import Any
 
+from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QCheckBox, QWidget
 
 from napari_cfm.annotations.exchange import GEOJSON_SUFFIXES, write_annotations
@@ -17,6 +18,7 @@ from napari_cfm.widgets.parts import Button, Label, Section, column, dialogs, fo
 from napari_cfm.widgets.points_io import annotations_of
 from napari_cfm.widgets.session import Session
 from napari_cfm.widgets.tile_preview import TilePreview
+from napari_cfm.widgets.workspace import Workspace
 
 _CONTROL = "⌘" if sys.platform == "darwin" else "Ctrl"
 KEYS = {
@@ -34,9 +36,22 @@ KEYS = {
     "PgDn, PgUp": "Next or previous image",
 }
 _READABLE = "Annotations (*.csv *.tsv *.txt *.xlsx *.geojson *.json *.xml *.gz *.zip);;All files (*)"
+PAGE_KEYS = {Qt.Key.Key_PageDown: 1, Qt.Key.Key_PageUp: -1}
 
 
-class MarkStep(QWidget):
+class PagesThroughImages(QWidget):
+    """While one of its buttons has the focus, these keys would otherwise scroll the panel."""
+
+    _session: Session
+
+    def keyPressEvent(self, event: Any) -> None:
+        if event.key() in PAGE_KEYS:
+            self._session.service(Workspace).step(PAGE_KEYS[event.key()])
+        else:
+            super().keyPressEvent(event)
+
+
+class MarkStep(PagesThroughImages):
     def __init__(self, session: Session) -> None:
         super().__init__()
         self._session = session
@@ -44,7 +59,8 @@ class MarkStep(QWidget):
         self._tiles = session.service(TilePreview)
         self.hint = Label(tone="hint")
         self.classes = ClassList(marking)
-        self.snap = QCheckBox("Snap to the nucleus' centre")
+        self.snap = QCheckBox("Snap to nucleus")
+        self.snap.setToolTip(plain_tooltip("A click jumps to the centre of the nucleus under it (N)."))
         self.snap.clicked.connect(marking.set_snapping)
         self.undo, self.redo = Button("Undo", marking.undo), Button("Redo", marking.redo)
         self.saved = Label(tone="hint")

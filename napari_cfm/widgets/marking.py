@@ -55,7 +55,7 @@ class Marking:
         viewer.layers.events.removing.connect(self._before_removal)
         viewer.layers.events.removed.connect(self._after_removal, position="last")
         viewer.layers.selection.events.active.connect(self._selection_changed)
-        keys = {
+        keys: dict[str, Callable[[], object]] = {
             "Control-Z": self.undo,
             "Control-Shift-Z": self.redo,
             "PageDown": partial(self.workspace.step, 1),
@@ -186,7 +186,7 @@ class Marking:
 
     def _on_image(self, positions: np.ndarray) -> np.ndarray:
         shape = np.array(self.session.slide.shape if self.session.slide else (0, 0))
-        return ((positions >= -0.5) & (positions < shape - 0.5)).all(axis=-1)
+        return np.asarray(((positions >= -0.5) & (positions < shape - 0.5)).all(axis=-1))
 
     # Layers
 

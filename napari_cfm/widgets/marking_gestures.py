@@ -36,7 +36,10 @@ class Gestures:
         layer.mouse_double_click_callbacks.append(self._double_clicked)
         layer.mouse_move_callbacks.append(self._hovered)
 
-    def _applies(self, layer: Points) -> bool:
+    def _applies(self, layer: Points, event: Any) -> bool:
+        layers, grid = self._session.viewer.layers, self._session.viewer.canvas.grid
+        if grid.enabled and layers.index(layer) not in grid.contents_at(event.viewbox, layers):
+            return False  # the picture beside it, such as the IHC
         return (
             layer.mode == "pan_zoom"
             and layer.visible
@@ -54,7 +57,7 @@ class Gestures:
         return float(np.clip(self._marking.cells.width_px * zoom, *MARK_WIDTH_ON_SCREEN_PX) / 2 + 1) / zoom
 
     def _pressed(self, layer: Points, event: Any) -> Iterator[None]:
-        if not self._applies(layer) or "Alt" in event.modifiers or event.button not in (_LEFT, _RIGHT):
+        if not self._applies(layer, event) or "Alt" in event.modifiers or event.button not in (_LEFT, _RIGHT):
             return
         shown = self._session.slide
         if event.button == _RIGHT:
@@ -72,7 +75,7 @@ class Gestures:
 
     def _double_clicked(self, layer: Points, event: Any) -> None:
         """Qt reports the second of two quick clicks in this way only."""
-        if self._applies(layer) and event.button == _LEFT and not event.modifiers:
+        if self._applies(layer, event) and event.button == _LEFT and not event.modifiers:
             self._marking.click(self._position(event), self._reach_px)
 
     def _click_or_move(self, event: Any) -> Iterator[None]:
@@ -150,7 +153,7 @@ class Gestures:
     def _hovered(self, layer: Points, event: Any) -> None:
         """Who marked the cell under the pointer, and when, goes to the status bar."""
         project, cells = self._session.project, self._marking.cells
-        if project is None or not self._applies(layer):
+        if project is None or not self._applies(layer, event):
             return
         text = ""
         if (cell := cells.id_at(self._position(event), self._reach_px)) is not None:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 LAYER_NAME = "Marked cells"
 MARK_WIDTH_UM = 3.5
-MARK_WIDTH_ON_SCREEN_PX = (4, 16)
+MARK_WIDTH_ON_SCREEN_PX = (6, 16)
 
 
 class MarksLayer:
@@ -101,9 +101,7 @@ class MarksLayer:
         """napari's own thin outline is hard to see on tissue."""
         layer = self.layer
         if layer is not None and not self._is_drawing and len(layer.data) == len(self.marks):
-            selected = np.isin(self.marks["id"], self.selected_ids)
-            with layer._block_refresh(), layer.events.blocker_all(), layer._border.events.blocker_all():
-                _set_borders(layer, selected)
+            _set_rims(layer, np.isin(self.marks["id"], self.selected_ids))
             layer.events.border_width()
         self.selection_changed.emit()
 
@@ -138,35 +136,41 @@ class MarksLayer:
             self.deleted.emit(ids[removed] if len(new) else ids)
 
     def _layer_removed(self, event: Any) -> None:
-        if event.value is self.layer:
-            event.value.events.data.disconnect(self._edited_in_napari)
+        if self.layer is not None and event.value is self.layer:
+            self.layer.events.data.disconnect(self._edited_in_napari)
             self.layer, self.marks = None, NO_MARKS
 
 
-def _set_borders(layer: Points, selected: np.ndarray) -> None:
-    if len(selected):
-        layer.border_color = np.array([[0.0, 0, 0, 1], [1, 1, 1, 1]])[selected.astype(int)]
-        layer.border_width = np.where(selected, 0.45, 0.12)
+# Each of napari's setters uploads all points again, and checks each symbol in Python. So what follows sets
+# the layer's arrays, and the caller uploads once.
+
+
+def _set_rims(layer: Points, selected: np.ndarray) -> None:
+    layer._symbol = np.array(["disc", "square"], object)[selected.astype(int)]
+    layer._border_width = np.where(selected, 0.3, 0.12)
 
 
 def _set_points(
     layer: Points, positions: np.ndarray, classes: np.ndarray, colours: dict[str, str], width_px: float
 ) -> None:
-    """Each of napari's setters uploads all points again. Silenced, they cost one upload together."""
     import pandas as pd
     from napari.utils.colormaps.standardize_color import transform_color
 
     if layer.selected_data:
         layer.selected_data = set()
-    with layer._block_refresh(), layer.events.blocker_all(), layer._face.events.blocker_all():
+    count = len(positions)
+    with layer.events.blocker_all(), layer._face.events.blocker_all(), layer._border.events.blocker_all():
         layer._value = None  # the row under the pointer
-        layer._set_data(np.array(positions))
+        layer._data, layer._shown, layer._size = (
+            np.array(positions),
+            np.ones(count, bool),
+            np.full(count, width_px),
+        )
+        _set_rims(layer, np.zeros(count, bool))
+        layer._face.colors = transform_color(list(colours.values()) or "white")[classes]
+        # A paler shade, not white: in small marks napari's rim covers most of the face.
+        layer._border.colors = 0.65 * layer._face.colors + 0.35
         layer.features = pd.DataFrame({"class": pd.Categorical.from_codes(classes, list(colours))})
-        if len(positions):
-            layer.size = width_px
-            _set_borders(layer, np.zeros(len(positions), bool))
-            layer.face_color = transform_color(list(colours.values()))[classes]
+        layer._clear_extent()
     layer.refresh()
     layer.events.features()
-    # napari sets the limits while the layer has points only, and not when it gets its first.
-    layer.events.canvas_size_limits()

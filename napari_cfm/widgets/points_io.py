@@ -58,7 +58,7 @@ def annotations_of(layer: Any, session: Session | None) -> Annotations:
 
 
 def _annotations(points: np.ndarray, meta: dict[str, Any]) -> Annotations:
-    features = next((meta[key] for key in ("features", "properties") if meta.get(key) is not None), {})
+    features: Any = next((meta[key] for key in ("features", "properties") if meta.get(key) is not None), {})
     columns = {str(name).casefold(): name for name in features}
     values = next(
         (features[columns[name]] for name in _CLASS_FEATURES if name in columns), [""] * len(points)
@@ -101,6 +101,7 @@ def _layers_of(path: Path, session: Session | None) -> list[LayerData]:
     from napari.layers import Image
 
     from napari_cfm.widgets.marks_layer import MARK_WIDTH_ON_SCREEN_PX, MARK_WIDTH_UM
+    from napari_cfm.widgets.region_layer import LOOK, edges
 
     slide = session.slide if session else None
     placement: dict[str, Any] = {}
@@ -112,7 +113,7 @@ def _layers_of(path: Path, session: Session | None) -> list[LayerData]:
         slide = images[-1].metadata.get("cfm_slide")
         placement = {name: tuple(getattr(images[-1], name))[-2:] for name in ("scale", "translate", "units")}
     found = read_annotations(path, slide).standardised()
-    for warning in filter(None, [*found.notes, slide and check_placement(found.cells, slide).warning]):
+    for warning in filter(None, [*found.notes, check_placement(found.cells, slide).warning if slide else ""]):
         _warn(warning, session)
     cells, colours = found.cells, complete_colours(found.cells, found.colours)
     regions = [*found.complete_regions, *(outline.polygon for outline in found.outlines)]
@@ -120,21 +121,18 @@ def _layers_of(path: Path, session: Session | None) -> list[LayerData]:
         "name": path.stem,
         "features": {"class": cells.classes.astype(object)},
         "face_color": _rgba(colours, cells) if len(cells) else "white",
-        "border_color": "black",
+        "border_color": _rgba(colours, cells) if len(cells) else "white",
         "size": MARK_WIDTH_UM / ((slide.mpp if slide else None) or 0.5),
         "canvas_size_limits": MARK_WIDTH_ON_SCREEN_PX,
     }
-    outlines = {
-        "name": f"{path.stem} outlines",
-        "shape_type": "path",
-        "edge_color": "#00c853",
-        "edge_width": 3,
-    }
-    closed = [np.vstack([polygon, polygon[:1]]) for polygon in regions]
-    layers: list[LayerData] = [(np.array(cells.positions), look | placement, "points")]
-    return (layers if len(cells) or not closed else []) + (
-        [(closed, outlines | placement, "shapes")] if closed else []
-    )
+    layers: list[LayerData] = []
+    if regions:
+        width_px = max(np.ptp(np.vstack(regions), axis=0).max() / 300, 1)
+        lines = {"name": f"{path.stem} outlines", "edge_width": width_px, **LOOK}
+        layers.append((edges(regions), lines | placement, "vectors"))
+    if len(cells) or not regions:
+        layers.append((np.array(cells.positions), look | placement, "points"))
+    return layers
 
 
 def _rgba(colours: dict[str, str], cells: Cells) -> np.ndarray:

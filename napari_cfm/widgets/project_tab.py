@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QLineEdit, QSizePolicy, QTableView, QWidget
+from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QLineEdit, QSizePolicy, QTableView
 
 from napari_cfm.annotations import user_data
 from napari_cfm.annotations.adding import Additions, from_files, from_folder, from_manifest
@@ -19,7 +19,7 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.slides.open import IMAGE_SUFFIXES
 from napari_cfm.widgets.continue_button import ContinueButton
 from napari_cfm.widgets.jobs import JobBar, Work
-from napari_cfm.widgets.mark_step import saving_state
+from napari_cfm.widgets.mark_step import PAGE_KEYS, PagesThroughImages, saving_state
 from napari_cfm.widgets.parts import Button, Choice, Label, column, dialogs, form, listen, plain_tooltip, row
 from napari_cfm.widgets.project_table import NAME, PATIENT, PIXEL_SIZE, ImageTable
 from napari_cfm.widgets.session import Session
@@ -30,7 +30,15 @@ _MOST_PROBLEMS_SHOWN = 5
 _INNER_FOLDER = "CFM project"
 
 
-class ProjectTab(QWidget):
+class _TableView(QTableView):
+    def keyPressEvent(self, event: Any) -> None:
+        if event.key() in PAGE_KEYS:
+            event.ignore()
+        else:
+            super().keyPressEvent(event)
+
+
+class ProjectTab(PagesThroughImages):
     def __init__(self, session: Session) -> None:
         super().__init__()
         self._session = session
@@ -93,7 +101,7 @@ class ProjectTab(QWidget):
         self._project_changed()
 
     def _make_table(self) -> QTableView:
-        table = QTableView()
+        table = _TableView()
         table.setModel(self.model)
         table.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         triggers = QAbstractItemView.EditTrigger

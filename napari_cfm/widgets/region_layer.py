@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from napari.layers import Vectors
 
 LAYER_NAME = "Fully marked regions"
+LOOK = {"vector_style": "line", "edge_color": "#00c853", "opacity": 1.0}
 _LINE_ON_SCREEN_PX = 2.5
 
 
@@ -20,16 +21,16 @@ def screen_px_per_pixel(session: Session) -> float:
     return float(session.viewer.scene.camera.zoom * np.linalg.norm(session.image_to_world()[:2, 0]))
 
 
-def _edges(polygons: Sequence[np.ndarray]) -> np.ndarray:
+def edges(polygons: Sequence[np.ndarray]) -> np.ndarray:
     """(n, 2, 2): each edge's start and its step."""
-    edges = [np.stack([each, np.roll(each, -1, axis=0) - each], axis=1) for each in polygons]
-    return np.concatenate([np.empty((0, 2, 2)), *edges])
+    sides = [np.stack([each, np.roll(each, -1, axis=0) - each], axis=1) for each in polygons]
+    return np.concatenate([np.empty((0, 2, 2)), *sides])
 
 
 def outline_near(polygons: Sequence[np.ndarray], position: np.ndarray, reach_px: float) -> int | None:
     """The index of the last polygon whose outline passes within reach."""
     for index in reversed(range(len(polygons))):
-        start, step = _edges([polygons[index]]).transpose(1, 0, 2)
+        start, step = edges([polygons[index]]).transpose(1, 0, 2)
         along = ((position - start) * step).sum(axis=1) / np.maximum((step**2).sum(axis=1), 1e-12)
         if np.hypot(*(start + along.clip(0, 1)[:, None] * step - position).T).min() <= reach_px:
             return index
@@ -50,12 +51,11 @@ class RegionLayer:
         from napari.layers import Vectors
 
         if self.layer is None and (polygons or even_if_empty):
-            look = {"vector_style": "line", "edge_color": "#00c853", "opacity": 1.0}
-            layer = Vectors(_edges(polygons), name=LAYER_NAME, **look, **self._session.placement())
+            layer = Vectors(edges(polygons), name=LAYER_NAME, **LOOK, **self._session.placement())
             self.layer = self._session.add_layer(layer)
             self._keep_line_width()
         elif self.layer is not None and polygons is not self._drawn:
-            self.layer.data = _edges(polygons)
+            self.layer.data = edges(polygons)
         self._drawn = polygons
 
     def _keep_line_width(self) -> None:

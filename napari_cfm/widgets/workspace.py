@@ -246,7 +246,8 @@ class Workspace:
                 "Its marks are kept, and come back when you use this layer again."
             )
         elif not is_there(path := project.image_path(self.image)):
-            Job(self._session, lambda _: write_copy(slide, path), for_image=False).start()
+            folder = project.folder
+            Job(self._session, lambda _: write_copy(slide, path, folder), for_image=False).start()
 
     # Where the user left off, and whether saving works
 

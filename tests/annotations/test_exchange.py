@@ -19,9 +19,11 @@ from napari_cfm.annotations.formats.findings import centre_and_area
 from napari_cfm.annotations.placement import check_placement
 from napari_cfm.annotations.regions import points_inside
 from napari_cfm.base.errors import CfmError
+from napari_cfm.base.geometry import Window
 from napari_cfm.slides.open import open_slide
 from napari_cfm.slides.slide import Slide
 from tests.annotations.images import tissue
+from tests.slides.files import write_scn
 
 CLEAN = Cells([(20, 300.5), (7.25, 4)], ["cancer", "lymphocyte"])
 
@@ -72,6 +74,7 @@ def feature(shape, coordinates, **properties):
         "Image\tName\tClassification\tCentroid X µm\tCentroid Y µm\n"
         "a.svs\tCell\tTumor\t150.25\t10\na.svs\tCell\tLymphocyte\t2\t3.625\n",
         "index,axis-0,axis-1,axis-2,label\n0.0,3,20,300.5,cancer\n1.0,3,7.25,4,lymphocyte\n",
+        ",Label,X,Y,Type\n1,a,300.5,20,cancer\n2,a,4,7.25,TIL\n3,Mean,152,14,\n4,SD,210,9,\n",  # Fiji
         "row,col,type\n20,300.5,cancer\n7.25,4,lymphocyte\n",
         '"x","y","class"\n"1",300.5,20,"cancer"\n"2",4,7.25,"lymphocyte"\n',  # R's row names
     ],
@@ -242,8 +245,9 @@ ASAP = """<ASAP_Annotations><Annotations>
 
 
 def test_qupath_counts_from_the_scan_bounds_and_asap_from_the_canvas(file, tmp_path):
-    slide = Slide.from_array(tissue((60, 90), [(20, 30)]))
-    slide.layout.scan_origin = (500, 1000)
+    scans = {(500, 1000): tissue((64, 128), [(20, 30)])}
+    slide = open_slide(write_scn(tmp_path / "a.scn", (2000, 3000), scans))
+    assert slide.read(Window(20, 30, 21, 31)).ravel().tolist() == [70, 40, 120], "the nucleus"
     assert read_cells(file(feature("Point", [30.5, 20])), slide).positions.tolist() == [[20, 30.5]]
     assert read_cells(file(ASAP), slide) == Cells([(20, 30.5), (4, 5)], ["cancer", "unclassified"])
     assert "scanner's corner" in check_placement(Cells([(520, 1030)], "cancer"), slide).warning
@@ -263,7 +267,8 @@ def test_imagescopes_shapes(file):
     ]
     text = (
         '<?xml version="1.0" encoding="windows-1251"?><Annotations MicronsPerPixel="0.5">'
-        f'<Annotation Name="Опухоль" LineColor="65535"><Regions>{"".join(regions)}</Regions></Annotation></Annotations>'
+        f'<Annotation Name="Опухоль" LineColor="65535"><Regions>{"".join(regions)}</Regions>'
+        "</Annotation></Annotations>"
     )
     found = read_annotations(file(text, "cp1251"))
     assert found.cells == Cells([(30, 15), (50, 70)], ["Опухоль", "Stroma"])

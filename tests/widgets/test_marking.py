@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from qtpy.QtCore import QEvent, QPointF, Qt
+from qtpy.QtCore import QEvent, QPoint, QPointF, Qt
 from qtpy.QtGui import QColor, QMouseEvent
 from qtpy.QtWidgets import QApplication, QColorDialog
 
@@ -68,6 +68,14 @@ def test_every_gesture_and_key_in_a_real_window(panel, user, image, tmp_path):
     assert [button.count.text() for button in step.classes.buttons] == ["1", "1", "1", "0", "0"]
     assert step.marking.cells.layer.mode == "pan_zoom"
 
+    user.qtbot.wait(20)
+    at = QPointF(user.point(session, (150, 90)))
+    hover = QMouseEvent(QEvent.Type.MouseMove, at, at, Mouse.NoButton, Mouse.NoButton, Modifier.NoModifier)
+    QApplication.sendEvent(user.canvas(session), hover)
+    user.qtbot.waitUntil(lambda: session.viewer.help.startswith("stroma, clicked by "))
+    screen, at = session.viewer.screenshot(flash=False), user.point(session, (120, 250))
+    assert np.allclose(screen[at.y(), at.x(), :3], (0, 229, 255), atol=10), "a lymphocyte's colour"
+
     camera = session.viewer.scene.camera
     view = camera.center, camera.zoom
     user.click_image(session, (40, 61))
@@ -118,8 +126,17 @@ def test_every_gesture_and_key_in_a_real_window(panel, user, image, tmp_path):
     user.wait(session)
     assert_cells(session, (50, 70, "cancer"), (110, 240, "cancer"))
 
+    grid = session.viewer.canvas.grid
+    grid.shape, grid.enabled = (1, len(session.viewer.layers)), True
+    session.viewer.reset_view()
+    user.qtbot.wait(50)
+    width = canvas.width() // len(session.viewer.layers)
+    for picture in range(len(session.viewer.layers)):  # only the one with the marks takes a click
+        at = QPoint(picture * width + width // 2 + 12 * picture, canvas.height() // 2)
+        user.qtbot.mouseClick(canvas, Mouse.LeftButton, pos=at)
+
     on_disk = Project.open(session.project.folder, read_only=True)
-    assert [len(case.cells) for case in on_disk.cases()] == [2, 1]
+    assert [len(case.cells) for case in on_disk.cases()] == [3, 1]
 
 
 def test_a_deleted_layer_comes_back_with_undo(session, step, user):

@@ -212,6 +212,10 @@ def test_stepping_goes_past_an_image_that_broke(session, tab, user, answers, ima
         user.press(tab, "Next")
         user.wait(session)
         assert session.slide.name == expected
+    for _ in range(2):
+        user.qtbot.keyClick(tab.table, Qt.Key.Key_PageUp)
+    user.wait(session)
+    assert session.slide.name == "a.png"
 
 
 def test_a_manifest_is_added_edited_saved_and_exported(session, tab, user, answers, images, tmp_path):
@@ -277,6 +281,10 @@ def test_naparis_open_and_save_use_our_reader_and_writer(window_session, images,
     for name in ("out.csv", "out.geojson", "out.xlsx"):
         layer.save(str(tmp_path / name), plugin="napari-cfm")
         assert read_cells(tmp_path / name) == Cells([(10, 82), (8, 4)], ["cancer", "=1+1"])
+
+    path.write_text('{"type": "Polygon", "coordinates": [[[0, 0], [900, 0], [900, 500], [0, 0]]]}')
+    [outline] = viewer.open(path.rename(path.with_suffix(".geojson")), plugin="napari-cfm")
+    assert outline.data[:, 0].tolist() == [[0, 0], [0, 900], [500, 900]]
 
     with Project.create(tmp_path / "project") as project:
         project.add_image(images[1])

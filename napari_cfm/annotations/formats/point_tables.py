@@ -1,6 +1,7 @@
 """Tables of points: ours, napari's, QuPath's points and measurements, Fiji's results, and typed ones."""
 
 import re
+from collections import deque
 from itertools import islice
 from pathlib import PureWindowsPath
 from typing import NamedTuple
@@ -21,6 +22,19 @@ _NUMBERED_AXIS = re.compile(r"(?:axis|centroid)(\d)")
 _CLASS_COLUMNS = ("class", "classification", "class name", "cell class", "cell type", "phenotype", "category")
 _WEAK_CLASS_COLUMNS = ("type", "label", "name", "counter", "group", "class id")
 _MOST_CLASSES = 100
+_SUMMARIES = {
+    "total",
+    "grandtotal",
+    "sum",
+    "mean",
+    "average",
+    "median",
+    "sd",
+    "min",
+    "max",
+    "summe",
+    "gesamt",
+}
 
 
 class _Axis(NamedTuple):
@@ -65,12 +79,10 @@ def read_point_table(found: Findings) -> None:
     }
     if named["class"] is None:
         named["class"] = _guess_class_column(table, {x.column, y.column}, found)
+        if named["class"] is None:
+            found.note("there is no column 'class', so the cells have none.")
     wanted = {"x": x.column, "y": y.column} | {name: at for name, at in named.items() if at is not None}
-    rows = [
-        (line, [cells[at] for at in wanted.values()])
-        for line, cells in islice(table.numbered_rows(), MAX_CELLS + 1)
-    ]
-    found.check_count(len(rows))
+    rows = _rows(table, list(wanted.values()), found)
     if rows and all(units := [re.fullmatch(_UNIT, column_key(cell)) for cell in rows[0][1][:2]]):
         x, y = (_Axis(axis.column, _unit(unit and unit[1])) for axis, unit in zip((x, y), units, strict=True))
         del rows[0]
@@ -96,6 +108,22 @@ def read_point_table(found: Findings) -> None:
     for name, colour in dict(zip(names, columns.get("colour", ()), strict=False)).items():
         if re.fullmatch(r"-?[0-9]{1,10}|#[0-9a-fA-F]{6}", colour):
             found.set_colour(name, int(colour[1:], 16) if colour[0] == "#" else int(colour))
+
+
+def _rows(table: Table, columns: list[int], found: Findings) -> list[tuple[int, list[str]]]:
+    """Without the sums and means that spreadsheets and Fiji put at the end."""
+    rows, last = [], deque[list[str]](maxlen=6)
+    for line, cells in islice(table.numbered_rows(), MAX_CELLS + 1):
+        rows.append((line, [cells[at] for at in columns]))
+        last.append(cells)
+    found.check_count(len(rows))
+    summaries: list[str] = []
+    while last and (word := next(filter(_SUMMARIES.__contains__, map(column_key, last.pop())), None)):
+        summaries.append(word)
+    if summaries and len(set(summaries)) == len(summaries) < len(rows):  # a word that repeats is a name
+        found.skipped["totals and means"] += len(summaries)
+        del rows[-len(summaries) :]
+    return rows
 
 
 def _axes(table: Table, found: Findings) -> tuple[_Axis, _Axis]:
