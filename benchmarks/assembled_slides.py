@@ -1,7 +1,7 @@
 """Aperio slides of any size, assembled from the breast images.
 
 Tissue repeats every 4,096 pixels, and equal tiles share their bytes in the file, so that it is written in
-seconds. OpenSlide knows nothing of that, and decodes every tile that is read.
+seconds. The readers know nothing of that, and decode every tile that is read.
 """
 
 from functools import cache

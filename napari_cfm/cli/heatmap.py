@@ -57,10 +57,11 @@ def heatmap(
         if slide.is_whole_slide and all(map(is_saved, paths, run.heatmaps.values())):
             note(f"{slide.name}: its heatmaps are already there.")
             return paths
-        for _ in run.fill(portion(progress, 0.0, 0.94), cluster):
-            pass
+        run.plan(progress)
         if doubt := doubt_about(run, [chosen], slide):
             note(f"Warning: {doubt}")
+        for _ in run.fill(portion(progress, 0.0, 0.94), cluster):
+            pass
         for index, (path, values) in enumerate(zip(paths, run.heatmaps.values(), strict=True)):
             start, stop = (0.94 + 0.06 * each / len(paths) for each in (index, index + 1))
             write_heatmap(path, values, portion(progress, start, stop))

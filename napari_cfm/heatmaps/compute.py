@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import math
 import threading
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.base.threads import parallel_map
+from napari_cfm.features.wordmap import BLOCK_PX
 from napari_cfm.heatmaps.blocks import Block, FinishedBlocks, Order, compute_on_worker, explainer_for
 from napari_cfm.heatmaps.canvas import Canvas
 from napari_cfm.heatmaps.footprint import Footprint
@@ -81,25 +83,30 @@ class HeatmapRun:
         self.heatmaps = {name: heatmap for maps in self._maps for name, heatmap in maps.heatmaps.items()}
         self.focus: Window | None = None
         """Image pixels whose blocks go first."""
-        self.block_count = 0
-        """How many blocks hold tissue; known once `fill` has begun."""
+        self._tasks: list[Task] | None = None
         self._waiting: list[Task] = []
         self._sorted_for: Window | None = None
         self._lock = threading.Lock()
 
+    def plan(self, progress: Progress = silent) -> int:
+        """Find the tissue, once, and return how many blocks hold some."""
+        if self._tasks is None:
+            progress(0.0, "Finding the tissue")
+            self._footprint.find_tissue(portion(progress, 0, _PREPARING / 2))
+            tasks = [(index, block) for index, maps in enumerate(self._maps) for block in maps.blocks()]
+            self._tasks = sorted(tasks, key=self._grid_place)
+        return len(self._tasks)
+
     def fill(self, progress: Progress = silent, cluster: Cluster | None = None) -> Iterator[Window]:
         """Yield the image pixels of each block once it is painted. Closing it stops the work."""
-        progress(0.0, "Finding the tissue")
-        self._footprint.find_tissue(portion(progress, 0, _PREPARING / 2))
-        tasks = [(index, block) for index, maps in enumerate(self._maps) for block in maps.blocks()]
-        tasks.sort(key=lambda task: self._image_window(task))
-        self.block_count, done = len(tasks), 0
+        self.plan(progress)
+        tasks, done = self._tasks or [], 0
         is_resumable = len(tasks) > len(self._maps)
 
         def report(message: str) -> None:
             progress(_PREPARING + (1 - _PREPARING) * done / len(tasks), message)
 
-        self._waiting = []
+        self._waiting, self._sorted_for = [], None
         for task in tasks:
             maps = self._maps[task[0]]
             if is_resumable and (evidence := maps.finished.load(task[1])) is not None:
@@ -113,11 +120,14 @@ class HeatmapRun:
             self._maps[index].explainer.prepare(portion(progress, _PREPARING / 2, _PREPARING))
         if self._waiting:
             report("Mapping")
+        loaded, start = done, time.monotonic()
         for task, evidence in self._compute(cluster, report, is_resumable):
             self._maps[task[0]].paint(task[1], evidence)
             done += 1
             yield self._image_window(task)
-            report(f"Mapped {done:,} of {len(tasks):,} blocks")
+            left_s = (time.monotonic() - start) / (done - loaded) * (len(tasks) - done)
+            estimate = f", about {left_s / 60:.0f} minutes left" if done - loaded >= 8 and left_s > 90 else ""
+            report(f"Mapped {done:,} of {len(tasks):,} blocks{estimate}")
 
     def _compute(
         self, cluster: Cluster | None, waiting: Any, is_resumable: bool
@@ -145,6 +155,11 @@ class HeatmapRun:
                 self._sorted_for = focus
                 self._waiting.sort(key=lambda task: _remoteness(self._image_window(task), focus))
             return self._waiting.pop(0)
+
+    def _grid_place(self, task: Task) -> tuple[int, int]:
+        """Row by row, so that a block follows the neighbour whose margin it shares."""
+        window = task[1].window
+        return window.top // BLOCK_PX, window.left // BLOCK_PX
 
     def _image_window(self, task: Task) -> Window:
         return covering(task[1].window, self._maps[task[0]].explainer.downsample)
@@ -196,8 +211,6 @@ class _ModelMaps:
         }
 
     def blocks(self) -> list[Block]:
-        from napari_cfm.features.wordmap import BLOCK_PX
-
         blocks, by = [], self._reduction
         for window in self._window.blocks(BLOCK_PX):
             tissue = self._footprint.trimmed(Block(window, by).reduced, self._pixel)

@@ -9,8 +9,8 @@ from napari_cfm.slides.slide import Slide
 
 
 def doubt_about(run: HeatmapRun, models: Sequence[Any], slide: Slide) -> str | None:
-    """One line, for a run that has been filled."""
-    if not run.block_count:
-        return f"{slide.name}: no tissue was found in the part that was mapped, so the heatmap is neutral."
+    """One line, which can be had before a long run is filled."""
+    if not run.plan():
+        return f"{slide.name}: no tissue was found in the part to map, so the heatmap is neutral."
     warning = next(filter(None, (unfamiliarity_warning(model, slide) for model in models)), None)
     return warning if warning is None or slide.name in warning else f"{slide.name}: {warning}"

@@ -10,6 +10,7 @@ import numpy as np
 from napari_cfm.base.geometry import Window
 
 DEFAULT_BYTES = 32 * 2**20
+_SHARED_BYTES = 128 * 2**20  # the pixels under two blocks of a 40x scan, which are read more than once
 
 
 class RecentPieces:
@@ -43,6 +44,21 @@ class RecentPieces:
                 while self._size_bytes > self._limit_bytes and len(self._pieces) > 1:
                     self._size_bytes -= self._pieces.popitem(last=False)[1].nbytes
         return piece
+
+
+class SharedPieces:
+    """One picture's part of a store that all share, so that opening many slides takes no more memory."""
+
+    _store = RecentPieces(_SHARED_BYTES)
+
+    def __init__(self) -> None:
+        self._owner = object()
+
+    def get(self, key: Hashable, make: Callable[[], np.ndarray]) -> np.ndarray:
+        return self._store.get((self._owner, key), make)
+
+
+Pieces = RecentPieces | SharedPieces
 
 
 def assemble(

@@ -282,7 +282,13 @@ def _read_as_bytes(
     """What is analysed. Transparent pixels become background."""
     alpha = [len(source.layout.channels)] if source.layout.has_alpha else []
     stored = source.read(level, window, channels + alpha)
-    pixels = intensity.to_bytes(stored[..., : len(channels)], ranges)
+    if alpha and stored.shape[2] == 4 and stored.dtype == np.uint8:
+        import cv2
+
+        colours = cv2.cvtColor(np.ascontiguousarray(stored), cv2.COLOR_RGBA2RGB)  # NumPy copies bytewise
+    else:
+        colours = stored[..., : len(channels)]
+    pixels = intensity.to_bytes(colours, ranges)
     if alpha:
         opaque = 255 if stored.dtype == np.uint8 else ranges[0][1]
         if stored[..., -1].min() < opaque:

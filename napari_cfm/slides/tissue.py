@@ -1,6 +1,7 @@
 """Telling tissue from glass."""
 
 import math
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,11 +17,21 @@ _MIN_SIGNAL = 16  # grey levels above the background of fluorescence
 _SPECK_UM2 = 2500  # dust: less than about 25 cells
 _GAP_UM = 30  # between the nuclei of one tissue
 
+_masks: WeakKeyDictionary[Slide, dict[float, tuple[np.ndarray, float]]] = WeakKeyDictionary()
+
 
 def tissue_mask(
     slide: Slide, progress: Progress = silent, *, speck_um2: float = _SPECK_UM2
 ) -> tuple[np.ndarray, float]:
     """Where there is tissue, and the mask's downsample. It errs towards tissue: pale stroma counts."""
+    known = _masks.setdefault(slide, {})
+    if speck_um2 not in known:
+        known[speck_um2] = _find_tissue(slide, progress, speck_um2)
+    mask, downsample = known[speck_um2]
+    return mask.copy(), downsample
+
+
+def _find_tissue(slide: Slide, progress: Progress, speck_um2: float) -> tuple[np.ndarray, float]:
     import cv2
 
     slide.build_overview(progress)

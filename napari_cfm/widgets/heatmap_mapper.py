@@ -57,7 +57,7 @@ class Mapper:
         if slide is None:
             raise CfmError("There is no image to map. Open one first.")
 
-        def work(progress: Progress) -> Generator[Any, None, tuple[HeatmapRun, str]]:
+        def work(progress: Progress) -> Generator[Any, None, HeatmapRun]:
             from napari_cfm.heatmaps.compute import HeatmapRun
             from napari_cfm.heatmaps.warning import doubt_about
 
@@ -65,27 +65,33 @@ class Mapper:
             run = HeatmapRun(chosen, slide, targets=targets, **area_and_view)
             run.focus = focus
             yield run
-            yield from run.fill(progress)
+            run.plan(progress)
             doubt = doubt_about(run, chosen, slide) or ""
             if slide.mpp is None:
                 doubt += f" A pixel size of {chosen[0].card.mpp:g} µm was assumed: enter it in step 1."
-            return run, doubt.strip()
+            if doubt:
+                yield doubt.strip()
+            yield from run.fill(progress)
+            return run
 
-        def finish(result: tuple[HeatmapRun, str]) -> None:
-            run, doubt = result
+        def show(news: Any) -> None:
+            if isinstance(news, str):
+                self._remark(news, "warning", also_in_banner=bar is not None or self.bar is None)
+            else:
+                self._show(news)
+
+        def finish(run: HeatmapRun) -> None:
             for heatmap in run.heatmaps.values():
                 self._session.set_heatmap(heatmap)
-            if doubt:
-                self._remark(doubt, "warning", also_in_banner=bar is not None or self.bar is None)
             if then is not None:
                 then()
 
         self.cancel()
         self.remarked.emit("", "info")
         if (shown_on := bar or self.bar) is not None:
-            job = shown_on.run("Mapping", work, finish, on_partial=self._show)
+            job = shown_on.run("Mapping", work, finish, on_partial=show)
         else:
-            job = Job(self._session, work, finish, on_partial=self._show).start()
+            job = Job(self._session, work, finish, on_partial=show).start()
         self._job = job
         job.ended.connect(lambda: self._job_ended(job, slide))
 

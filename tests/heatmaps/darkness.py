@@ -36,5 +36,5 @@ def stand_in(monkeypatch):
         "napari_cfm.heatmaps.compute.explainer_for", lambda model, slide, _: model.explaining(slide)
     )
     monkeypatch.setattr("napari_cfm.heatmaps.warning.doubt_about", lambda *_: None)
-    monkeypatch.setattr("napari_cfm.features.wordmap.BLOCK_PX", 128)
+    monkeypatch.setattr("napari_cfm.heatmaps.compute.BLOCK_PX", 128)
     return Darkness()

@@ -46,7 +46,7 @@ def loopback_cluster(cache):
 def test_a_cluster_that_loses_a_worker_gives_the_local_result(tile_model, tissue, tmp_path, monkeypatch, cli):
     monkeypatch.setenv("CFM_CACHE_DIR", str(tmp_path / "here"))
     monkeypatch.setenv("CFM_CACHE_LIMIT_GB", "0")
-    monkeypatch.setattr("napari_cfm.features.wordmap.BLOCK_PX", 96)
+    monkeypatch.setattr("napari_cfm.heatmaps.compute.BLOCK_PX", 96)
     tifffile.imwrite(tmp_path / "a.tif", tissue.he())
     (tmp_path / "bad.tif").write_text("not an image")
     model, slide = load_model(tile_model), open_slide(tmp_path / "a.tif", 0.5)
@@ -64,7 +64,11 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(tile_model, tissue
                 compute_heatmaps(model, tissue.slide(), cluster=cluster)
         images = tmp_path / "bad.tif", tmp_path / "a.tif"
         result = cli("heatmap", *images, "--model", tile_model, "--out", tmp_path, "--scheduler", address)
+        assert cli("cells", images[1], "--out", tmp_path / "far", "--scheduler", address).code == 0
 
+    assert cli("cells", images[1], "--out", tmp_path / "near").code == 0
+    far, near = ((tmp_path / name / "a.cells.csv").read_text() for name in ("far", "near"))
+    assert far == near and len(far.splitlines()) > 100
     assert np.array_equal(run.heatmaps["cancer"].values, local)
     assert np.array_equal(tifffile.imread(tmp_path / "a.cancer.ome.tif"), local)
     assert result.code == 1 and "bad.tif" in result.stderr.splitlines()[-1]

@@ -38,7 +38,7 @@ def test_the_map_covers_the_image_at_any_pixel_size(heatmap, tissue, tmp_path):
 
 def test_small_blocks_leave_no_seams(tile_model, tissue, monkeypatch):
     model, slide = load_model(tile_model), tissue.slide()
-    monkeypatch.setattr("napari_cfm.features.wordmap.BLOCK_PX", 200)
+    monkeypatch.setattr("napari_cfm.heatmaps.compute.BLOCK_PX", 200)
     whole = Explainer(model, slide).evidence(Window.whole(slide.shape))[0]
     assert np.allclose(compute_heatmaps(model, slide)["cancer"].values, whole, atol=1e-4)
 

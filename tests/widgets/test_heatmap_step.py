@@ -186,3 +186,10 @@ def test_a_region_is_drawn_by_dragging_around_it(window_session, user, qtbot):
     qtbot.mouseRelease(canvas, Qt.MouseButton.LeftButton, pos=path[-1])
     [polygon] = region.polygons
     assert np.allclose([polygon.min(axis=0), polygon.max(axis=0)], [(70, 80), (230, 320)], atol=8)
+
+
+def test_doubts_are_shown(step, session, make, monkeypatch):
+    monkeypatch.setattr("napari_cfm.heatmaps.warning.doubt_about", lambda *_: "It is unlike the others.")
+    session.show_slide(Slide.from_array(RGB))
+    make()
+    assert step.remark.text().startswith("It is unlike the others. A pixel size of 0.5 µm was assumed")

@@ -13,7 +13,7 @@ from pylibCZIrw import czi
 
 from napari_cfm.base.geometry import Window
 from napari_cfm.slides.options import SlideOptions
-from napari_cfm.slides.pieces import RecentPieces, assemble
+from napari_cfm.slides.pieces import SharedPieces, assemble
 from napari_cfm.slides.pixel_size import in_microns
 from napari_cfm.slides.source import (
     RGB,
@@ -27,7 +27,7 @@ from napari_cfm.slides.source import (
 )
 
 _TILE_PX = 1024
-_CACHE_BYTES = 96 * 2**20
+_CACHE_BYTES = 48 * 2**20
 _DTYPES = {
     "Gray8": "u1",
     "Gray16": "u2",
@@ -51,7 +51,7 @@ def open_source(path: Path, options: SlideOptions) -> Source:
 
 class CziSource(Source):
     def __init__(self, name: str, reader: Any, options: SlideOptions) -> None:
-        self._reader, self._lock, self._recent = reader, threading.Lock(), RecentPieces(_CACHE_BYTES)
+        self._reader, self._lock, self._recent = reader, threading.Lock(), SharedPieces()
         self._spans = spans = reader.total_bounding_box
         scenes = reader.scenes_bounding_rectangle_no_pyramid or {
             None: reader.total_bounding_rectangle_no_pyramid

@@ -2,19 +2,21 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import openslide
 
 from napari_cfm.base.geometry import Window
+from napari_cfm.slides.formats import tiff
 from napari_cfm.slides.options import SlideOptions
-from napari_cfm.slides.pieces import RecentPieces, assemble
+from napari_cfm.slides.pieces import SharedPieces, assemble
 from napari_cfm.slides.pixel_size import in_microns
 from napari_cfm.slides.pyramid import level_downsample
 from napari_cfm.slides.source import RGB, Layout, Source, check_choice
 
 _TILE_PX = 512
-_OPENSLIDE_CACHE_BYTES = 16 * 2**20
+_OPENSLIDE_CACHE_BYTES = 8 * 2**20
 _VENDORS = {
     "aperio": "Aperio SVS",
     "dicom": "DICOM",
@@ -37,7 +39,7 @@ class ScannerSource(Source):
         check_choice(path.name, "scene", options.scene or 0, 1)
         self._slide = slide = openslide.OpenSlide(path)
         slide.set_cache(openslide.OpenSlideCache(_OPENSLIDE_CACHE_BYTES))
-        self._recent = RecentPieces()
+        self._recent = SharedPieces()
         stated = slide.properties
         canvas = slide.dimensions[::-1]
         origin = int(stated.get("openslide.bounds-y", 0)), int(stated.get("openslide.bounds-x", 0))
@@ -60,18 +62,24 @@ class ScannerSource(Source):
             dtype=np.dtype(np.uint8),
             channels=RGB,
             is_rgb=True,
-            has_alpha=True,
             mpp_yx=(mpp_y, mpp_x),
             scan_origin=origin,
         )
+        self._finest = _plain_jpeg_level(path, shape) if name == "aperio" else None
+        layout.has_alpha = self._finest is None
         super().__init__(path.name, layout, options)
 
     def read_plane(self, level: int, plane: int, window: Window, channels: Sequence[int]) -> np.ndarray:
+        if level == 0 and self._finest is not None:
+            return self._finest.read_plane(0, 0, window, channels)
+
         # OpenSlide interpolates by where a request starts, so requests always start on one grid.
         def tile(row: int, column: int) -> np.ndarray:
             return self._recent.get((level, row, column), lambda: self._read_tile(level, row, column))
 
         pixels = assemble(window, (_TILE_PX, _TILE_PX), 4, np.uint8, tile)
+        if not self.layout.has_alpha:
+            pixels[pixels[..., 3] == 0] = 255
         return pixels if list(channels) == [0, 1, 2, 3] else pixels[..., list(channels)]
 
     def _read_tile(self, level: int, row: int, column: int) -> np.ndarray:
@@ -84,3 +92,12 @@ class ScannerSource(Source):
             )
         )
         return np.asarray(self._slide.read_region((x, y), level, (_TILE_PX, _TILE_PX)))
+
+
+def _plain_jpeg_level(path: Path, shape: tuple[int, int]) -> Source | None:
+    """The full-size level of an SVS is ordinary TIFF, which decodes faster without OpenSlide."""
+    source: Any = tiff.open_source(path, SlideOptions())
+    is_same = (
+        source.layout.level_shapes[0] == shape and source.layout.is_rgb and source.layout.plane_count == 1
+    )
+    return source if is_same and source.levels[0].is_jpeg else None

@@ -8,7 +8,7 @@ import numpy as np
 import tifffile
 
 from napari_cfm.base.geometry import Window
-from napari_cfm.slides.pieces import DEFAULT_BYTES, RecentPieces, assemble
+from napari_cfm.slides.pieces import DEFAULT_BYTES, Pieces, RecentPieces, SharedPieces, assemble
 from napari_cfm.slides.source import MAX_PIECE_BYTES, check_piece, damaged
 
 PHOTOMETRIC = tifffile.PHOTOMETRIC
@@ -23,7 +23,7 @@ class TiffLevel:
     """
 
     def __init__(
-        self, name: str, series: Any, pieces: RecentPieces, lock: threading.Lock, *, is_colour_coded: bool
+        self, name: str, series: Any, pieces: Pieces, lock: threading.Lock, *, is_colour_coded: bool
     ) -> None:
         self._name, self._series, self._pieces, self._lock = name, series, pieces, lock
         self._key = key = series.keyframe
@@ -51,6 +51,7 @@ class TiffLevel:
         self._piece_shape = (
             (key.tilelength, key.tilewidth) if key.is_tiled else (min(key.rowsperstrip, rows), columns)
         )
+        self.is_jpeg = key.compression == tifffile.COMPRESSION.JPEG
         self._is_raw = key.is_final and not key.is_tiled
         if not self._is_raw:
             check_piece(name, self._piece_shape, self._contiguous * key.dtype.itemsize)
@@ -103,7 +104,7 @@ class TiffLevel:
             index = (layer * down + row) * across + column
             offset, count = int(page.dataoffsets[index]), int(page.databytecounts[index])
             return self._pieces.get(
-                (id(page.parent), offset, count), lambda: self._decode(page, index, offset, count)
+                (id(self), number, index), lambda: self._decode(page, index, offset, count)
             )
 
         return assemble(window, self._piece_shape, self._contiguous, self._key.dtype, piece)
@@ -150,13 +151,15 @@ class TiffLevel:
             return file.read(count)
 
 
-def recent_pieces_for(series: Any) -> RecentPieces:
+def recent_pieces_for(series: Any) -> Pieces:
     """Strips span the picture's width, so a whole band of them must stay decoded."""
     key = series.keyframe
     if key.is_tiled:
-        return RecentPieces()
+        return SharedPieces()
     band_bytes = series.nbytes * min(max(_BAND_ROWS, 2 * key.rowsperstrip) / key.imagelength, 1)
-    return RecentPieces(int(min(max(band_bytes, DEFAULT_BYTES), MAX_PIECE_BYTES)))
+    return (
+        SharedPieces() if band_bytes <= DEFAULT_BYTES else RecentPieces(int(min(band_bytes, MAX_PIECE_BYTES)))
+    )
 
 
 def _without_samples(outer: list[tuple[str, int]], samples: int, axes: str) -> tuple[tuple[int, ...], str]:
