@@ -23,6 +23,7 @@ TUMOUR_REACH_UM = 20
 TUMOUR_RIM_UM = 8
 """Tumour is the cancer nuclei grown by the reach and shrunk to the rim, which closes the gaps in a nest."""
 NEAR_UM = (20, 50)
+PER_MM2 = "per mm²"
 
 _ASSUMED_MPP = 0.5
 _BLOCK_UM = 1024  # areas are counted on a grid of 1 µm
@@ -48,6 +49,8 @@ class CellStatistics:
 
     cells: Cells
     """Those that were counted."""
+    was_counted: np.ndarray
+    """bool, for each of the cells that were given."""
     in_tumour: np.ndarray
     """(n,) bool."""
     to_cancer_um: np.ndarray
@@ -68,37 +71,49 @@ class CellStatistics:
     def distances_um(self) -> np.ndarray:
         return self.to_cancer_um[np.isfinite(self.to_cancer_um)]
 
-    def measures(self) -> list[Measure]:
-        """Every figure, as it is shown and exported."""
-        counts, share = self.counts, self.tumour_cell_share
+    def populations(self) -> list[tuple[str, Measure, Measure]]:
+        """A name, a count and a density: of each class, of all cells, and of the lymphocytes by compartment."""
+        is_lymphocyte = _is(self.cells, "lymphocyte")
+        stroma_mm2 = self.tissue_mm2 and self.tissue_mm2 - (self.tumour_mm2 or 0)
+        groups = [
+            *((name, count, self.tissue_mm2) for name, count in self.counts.items()),
+            ("all cells", len(self.cells), self.tissue_mm2),
+            ("lymphocytes in tumour", int((is_lymphocyte & self.in_tumour).sum()), self.tumour_mm2),
+            ("lymphocytes in stroma", int((is_lymphocyte & ~self.in_tumour).sum()), stroma_mm2),
+        ]
         return [
-            Measure("All cells", len(self.cells)),
-            *(Measure(f"Count: {name}", count) for name, count in counts.items()),
+            (
+                name,
+                Measure(f"Count: {name}", count),
+                Measure(f"Density: {name}", count / area if area else None, PER_MM2),
+            )
+            for name, count, area in groups
+        ]
+
+    def measures(self) -> list[Measure]:
+        """Every figure, as it is exported."""
+        _, counts, densities = zip(*self.populations(), strict=True)
+        share = self.tumour_cell_share
+        return [
+            *counts,
+            *densities,
             Measure("Tumour cell share", None if share is None else 100 * share, "%"),
             Measure("Tissue area", self.tissue_mm2, "mm²"),
             Measure("Tumour area", self.tumour_mm2, "mm²"),
-            *(_density(f"Density: {name}", count, self.tissue_mm2) for name, count in counts.items()),
-            *self._lymphocyte_measures(),
+            *self._distance_measures(),
         ]
 
-    def _lymphocyte_measures(self) -> list[Measure]:
-        is_lymphocyte = _is(self.cells, "lymphocyte")
-        inside, outside = (int((is_lymphocyte & where).sum()) for where in (self.in_tumour, ~self.in_tumour))
-        stroma_mm2 = self.tissue_mm2 and self.tissue_mm2 - (self.tumour_mm2 or 0)
+    def _distance_measures(self) -> list[Measure]:
         distances = self.distances_um
         quartiles = np.quantile(distances, [0.25, 0.5, 0.75]).tolist() if len(distances) else [None] * 3
         near = [100 * float((distances <= reach).mean()) if len(distances) else None for reach in NEAR_UM]
         return [
-            Measure("Lymphocytes in tumour", inside),
-            Measure("Lymphocytes in stroma", outside),
-            _density("Lymphocyte density in tumour", inside, self.tumour_mm2),
-            _density("Lymphocyte density in stroma", outside, stroma_mm2),
             *(
                 Measure(f"Lymphocyte to cancer: {name}", value, "µm")
-                for name, value in zip(("lower quartile", "median", "upper quartile"), quartiles, strict=True)
+                for name, value in zip(("25%", "median", "75%"), quartiles, strict=True)
             ),
             *(
-                Measure(f"Lymphocytes within {reach} µm of cancer", value, "%")
+                Measure(f"Lymphocytes within {reach} µm", value, "%")
                 for reach, value in zip(NEAR_UM, near, strict=True)
             ),
         ]
@@ -121,10 +136,11 @@ def cell_statistics(
     from scipy.spatial import KDTree
 
     mpp = slide.mpp or _ASSUMED_MPP
-    cells = cells[cells.inside(slide.shape)]
-    cancer = cells.positions[_is(cells, "cancer")]
+    is_counted = cells.inside(slide.shape)
+    cancer = cells.positions[is_counted & _is(cells, "cancer")]
     if len(regions):
-        cells = cells[points_inside(regions, cells.positions)]
+        is_counted &= points_inside(regions, cells.positions)
+    cells = cells[is_counted]
     ground = _Ground(slide, mpp, cancer, regions, portion(progress, 0, 0.3))
     spots = ground.pixels_of(cells.positions)
     in_tumour = np.zeros(len(cells), bool)
@@ -139,11 +155,17 @@ def cell_statistics(
         in_tumour[here] = tumour[tuple((spots[here] - block[:2]).T)]
     to_cancer_um = np.full(len(cells), np.nan)
     if slide.mpp is None:
-        return CellStatistics(cells, in_tumour, to_cancer_um, None, None)
+        return CellStatistics(cells, is_counted, in_tumour, to_cancer_um, None, None)
     if len(cancer):
         is_lymphocyte = _is(cells, "lymphocyte")
         to_cancer_um[is_lymphocyte] = KDTree(cancer).query(cells.positions[is_lymphocyte])[0] * mpp
-    return CellStatistics(cells, in_tumour, to_cancer_um, tissue_um2 / 1e6, tumour_um2 / 1e6)
+    return CellStatistics(cells, is_counted, in_tumour, to_cancer_um, tissue_um2 / 1e6, tumour_um2 / 1e6)
+
+
+def outline_of(window: Window) -> np.ndarray:
+    """The polygon around a window's pixels."""
+    top, left, bottom, right = np.subtract(window, 0.5)
+    return np.array([[top, left], [top, right], [bottom, right], [bottom, left]])
 
 
 def write_statistics(
@@ -217,7 +239,3 @@ def _is(cells: Cells, meaning: str) -> np.ndarray:
     return np.isin(
         cells.classes, [name for name in np.unique(cells.classes) if standard_class(name) == meaning]
     )
-
-
-def _density(name: str, count: int, area_mm2: float | None) -> Measure:
-    return Measure(name, count / area_mm2 if area_mm2 else None, "per mm²")

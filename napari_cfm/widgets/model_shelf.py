@@ -21,7 +21,7 @@ _PAUSE_MS = 1500  # Live makes a model at every click; only the last of a burst 
 
 
 class ModelShelf:
-    restored = Signal()  # models came from files, not from training
+    loaded = Signal(object)  # a model that the user chose as a file
 
     def __init__(self, session: Session) -> None:
         self._session = session
@@ -49,7 +49,8 @@ class ModelShelf:
             models, problems = found
             self._from_files += models
             self.keep(*models)
-            self.restored.emit()
+            for model in models:
+                self.loaded.emit(model)
             if problems:
                 bar.show_error(" ".join(problems))
 
@@ -111,7 +112,6 @@ class ModelShelf:
         if project is self._project:
             newer = [*session.models, *session.marker_models.values()]
             self._use([*models, *newer])
-            self.restored.emit()
             if problems:
                 session.notify(" ".join(problems), "warning")
 

@@ -42,6 +42,7 @@ STEPS: list[tuple[int, str, str]] = [  # number, title, widget
     (7, "Quadrat test and report", "quadrat_step:QuadratStep"),
 ]
 TABS: list[tuple[str, str]] = [  # title, widget; built when first shown
+    ("Cells", "cells_tab:CellsTab"),
     ("Project", "project_tab:ProjectTab"),
     ("Cohort", "cohort_tab:CohortTab"),
 ]

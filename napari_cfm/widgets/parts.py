@@ -6,7 +6,7 @@ import html
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from qtpy.QtCore import QEvent, QObject, QPoint, Qt, QTimer, Signal
 from qtpy.QtWidgets import (
@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 
 SPACING_PX = 6
 _LAYOUT_MS = 40
+_CAPTION_PX = 76
+_SHORT_CAPTION = 10
 
 # Tinted backgrounds under the theme's own text colour read well in napari's dark and light themes.
 _BOX = "border-left: 3px solid rgb({0}); background: rgba({0}, 45); padding: 4px;"
@@ -130,8 +132,11 @@ class Choice(QComboBox):
     def value(self) -> Any:
         return self._values[self.currentIndex()] if self.currentIndex() >= 0 else None
 
-    def choose(self, value: Any) -> None:
+    def choose(self, value: Any, *, quietly: bool = False) -> None:
+        """`quietly` emits nothing."""
+        was_blocked = self.blockSignals(quietly or self.signalsBlocked())
         self.setCurrentIndex(self._values.index(value))
+        self.blockSignals(was_blocked)
 
     def set_options(self, options: dict[str, Any]) -> None:
         """Offer {text: value}, keeping the chosen text if it is still there. Emits nothing."""
@@ -237,7 +242,9 @@ def accordion(*sections: Section) -> QWidget:
 
     for section in sections:
         section.toggled.connect(partial(fold_others, section))
-    return column(*sections, spacing_px=4)
+    holder = column(*sections, spacing_px=4)
+    cast(QVBoxLayout, holder.layout()).addStretch(1)
+    return holder
 
 
 def reveal(widget: QWidget) -> None:
@@ -280,6 +287,8 @@ def form(fields: dict[str, Any]) -> QWidget:
     layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
     for caption, widget in fields.items():
         layout.addRow(caption, _native(widget))
+        if (label := layout.labelForField(_native(widget))) is not None and len(caption) < _SHORT_CAPTION:
+            label.setMinimumWidth(_CAPTION_PX)  # so that the fields of neighbouring forms line up
     return holder
 
 

@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
-from magicgui.widgets import CheckBox, ComboBox
+from magicgui.widgets import ComboBox
 from qtpy.QtWidgets import QWidget
 
 from napari_cfm.annotations.classes import UNCLASSIFIED, standard_class
 from napari_cfm.annotations.project import counted
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion
+from napari_cfm.widgets.classifier import Classifier, Lesson
+from napari_cfm.widgets.heatmap_mapper import Mapper
 from napari_cfm.widgets.jobs import JobBar
+from napari_cfm.widgets.live import Live, LiveSwitch
 from napari_cfm.widgets.model_shelf import ModelShelf
 from napari_cfm.widgets.model_view import CardView, ModelFiles
-from napari_cfm.widgets.parts import Button, Label, column, form, listen
+from napari_cfm.widgets.parts import Button, Choice, Label, column, form, listen, reveal
 from napari_cfm.widgets.session import Session
 from napari_cfm.widgets.workspace import Workspace
 
 if TYPE_CHECKING:
-    from napari_cfm.annotations.cases import Case
+    from napari_cfm.models.live import LiveLearner
     from napari_cfm.models.model import Model
 
 _METHODS = [
@@ -31,99 +36,130 @@ _METHODS = [
     ("The paper's tiles, exactly (slow)", "paper"),
 ]
 _IMAGES = [("All images of the project", False), ("The open image only", True)]
+_STARTS = {
+    "starter": "The starter (breast H&E)",
+    "loaded": "The model that I loaded",
+    "nothing": "Nothing: my cells only",
+}
 _TILE_TARGETS = ("cancer", "lymphocyte")
+_MAPPED_AT_ONCE_PX = 4 * 10**6
+
+
+class _Trained(NamedTuple):
+    models: list[Model]
+    remarks: list[str]
 
 
 class TrainStep(QWidget):
     def __init__(self, session: Session) -> None:
         super().__init__()
         self._session, self._workspace = session, session.service(Workspace)
-        self._shelf = session.service(ModelShelf)
-        self.method, self.images = ComboBox(choices=_METHODS), ComboBox(choices=_IMAGES)
-        self.refine = CheckBox(text="Build on the starter model (breast H&&E)")
-        self.marked = Label(tone="hint")
+        self._classifier = classifier = session.service(Classifier)
+        self._shown: tuple[Model, ...] | None = None
+        self.method, self.images, self.start = ComboBox(choices=_METHODS), ComboBox(choices=_IMAGES), Choice()
+        self._start_field = form({"Build on": self.start})
+        self.marked, self.live = Label(tone="hint"), LiveSwitch(session)
         self.train_button = Button("Train", self._train, primary=True)
         self.bar, self.remark = JobBar(session), Label(tone="warning")
         self.card, self.files = CardView(), ModelFiles(session, lambda: session.models)
-        settings = form({"Method": self.method, "Learn from": self.images})
-        column(
-            settings,
-            self.refine,
-            self.marked,
-            self.train_button,
-            self.bar,
-            self.remark,
-            self.card,
-            self.files,
-            on=self,
-        )
-        for field in (self.method, self.images, self.refine):
-            field.changed.connect(self._refresh)
-        listen(self, self._workspace.changed, self._refresh)
-        listen(self, session.models_changed, self._show_models)
+        settings = form({"Method": self.method, "Images": self.images}), self._start_field, self.marked
+        results = self.bar, self.remark, self.card, self.files
+        column(*settings, self.train_button, self.live, *results, on=self)
+
+        self.method.changed.connect(self._refresh)
+        self.images.changed.connect(lambda only: classifier.set(open_image_only=only))
+        self.start.currentIndexChanged.connect(lambda: classifier.set(start=self.start.value))
+        for signal in (self._workspace.changed, classifier.changed, session.models_changed):
+            listen(self, signal, self._refresh)
         listen(self, session.project_changed, self.bar.cancel)
-        self._show_models()
 
     def showEvent(self, event: object) -> None:
         self._refresh()
-        self._show_models()
 
     def _refresh(self) -> None:
         if not self.isVisible():  # counting every image's cells must not slow a click down
             return
-        project, image = self._session.project, self._workspace.image
-        ids = (
-            []
-            if project is None
-            else [each.id for each in project.images if each.id == image or not self.images.value]
-        )
-        by_image = [+Counter(project.counts(each)) for each in ids if project is not None]
+        session, classifier, is_cell = self._session, self._classifier, self.method.value == "cell"
+        self.start.set_options({_STARTS[start]: start for start in classifier.starts})
+        self.start.choose(classifier.start, quietly=True)
+        self._start_field.setVisible(is_cell)
+        self.live.setVisible(is_cell)
+        by_image = self._marked_by_image()
         counts = sum(by_image, Counter())
-        del counts[UNCLASSIFIED]
-        images = sum(map(bool, by_image))
-        self.marked.say(
-            f"{counted(counts.total())} of {len(counts)} classes in {counted(images, 'image')}."
-            if counts
-            else ""
-        )
-        self.train_button.wait_for(None if counts else "Mark some cells first, in step 2.")
-
-    def _show_models(self) -> None:
-        if self.isVisible():
-            self.card.show_models(self._session.models)
+        classes = f"{len(counts)} class{'es' * (len(counts) > 1)}"
+        summary = f"{counted(counts.total())} of {classes} in {counted(len(by_image), 'image')}."
+        self.marked.say(summary if counts else "")
+        has_base = is_cell and classifier.start != "nothing"
+        if not counts:
+            without = " The starter makes heatmaps without any: see step 4." * (
+                "starter" in classifier.starts
+            )
+            self.train_button.wait_for(f"Mark some cells first, in step 2.{without}")
+        elif len(counts) < 2 and is_cell and not has_base:
+            self.train_button.wait_for("Mark cells of a second class, to tell them apart from.")
+        else:
+            self.train_button.wait_for(None)
+        if session.models is not self._shown:
+            self._shown = session.models
+            self.card.show_models(session.models)
             self.files.refresh()
 
+    def _marked_by_image(self) -> list[Counter[str]]:
+        project, shown = self._session.project, self._workspace.image
+        if project is None:
+            return []
+        images = [each.id for each in project.images if each.id == shown or not self.images.value]
+        counts = (+Counter(project.counts(image) | {UNCLASSIFIED: 0}) for image in images)
+        return [each for each in counts if each]
+
     def _train(self) -> None:
+        method, classifier = self.method.value, self._classifier
+        if method == "cell" and classifier.start != "nothing":
+            work = classifier.with_learner(_refined)
+        else:
+            self._session.service(Live).set_on(False)  # its next fit would replace this model
+            work = partial(_from_nothing, classifier.lesson(), method)
         self.remark.say("")
-        self.bar.run(
-            "Training",
-            partial(_train_tiles, self._workspace.cases(), self.method.value),
-            self._trained,
-            for_image=False,
-        )
+        self.bar.run("Training", work, self._use, for_image=False)
 
-    def _trained(self, result: tuple[list[Model], list[str]]) -> None:
-        models, problems = result
-        self._shelf.keep(*models)
-        self.remark.say(" ".join(problems))
+    def _use(self, trained: _Trained) -> None:
+        session, slide = self._session, self._session.slide
+        for model in (*session.models, *trained.models):
+            for target in model.card.targets:
+                session.remove_heatmap(target)
+        session.service(ModelShelf).keep(*trained.models)
+        self.remark.say(" ".join(trained.remarks))
+        reveal(self.card)
+        if slide is not None and math.prod(slide.shape) <= _MAPPED_AT_ONCE_PX:
+            session.service(Mapper).map(session.models, bar=self.bar)
 
 
-def _train_tiles(cases: Sequence[Case], method: str, progress: Progress) -> tuple[list[Model], list[str]]:
-    """The paper's two classifiers. One that cannot be trained is named, and the other is still made."""
+def _refined(learner: LiveLearner, lesson: Lesson, progress: Progress) -> _Trained:
+    if not any(len(case.cells) for case in lesson.cases):
+        raise CfmError(" ".join(["There are no marked cells to learn from.", *lesson.remarks]))
+    with suppress(CfmError):  # one class can refine a model, but cannot test it
+        learner.validation(progress)
+    assert learner.model is not None
+    return _Trained([learner.model], lesson.remarks)
+
+
+def _from_nothing(read_lesson: Callable[[Progress], Lesson], method: str, progress: Progress) -> _Trained:
+    """One cell model, or the paper's two tile classifiers. If one of those fails, the other is still made."""
     from napari_cfm.models.examples import class_counts
     from napari_cfm.models.training import train
 
+    cases, remarks = read_lesson(portion(progress, 0, 0.02))
     marked = list(class_counts(cases))
     targets = [
         name for wanted in _TILE_TARGETS for name in marked if standard_class(name) == wanted
     ] or marked
-    models, problems = [], []
+    targets, models = targets[: 1 if method == "cell" else None], []
     for index, target in enumerate(targets):
         part = portion(progress, index / len(targets), (index + 1) / len(targets))
         try:
             models.append(train(cases, target, method, progress=part))
         except CfmError as error:
-            problems.append(str(error))
+            remarks.append(str(error))
     if not models:
-        raise CfmError(problems[0] if problems else "No cells are marked yet. Mark some in step 2.")
-    return models, problems
+        raise CfmError(" ".join(dict.fromkeys(remarks)) or "No cells are marked yet. Mark some in step 2.")
+    return _Trained(models, remarks)

@@ -40,10 +40,10 @@ def test_figures_of_a_nest_worked_out_by_hand():
     assert found["Tissue area"] == pytest.approx(0.2 * 0.15)
     assert found["Density: lymphocyte"] == pytest.approx(3 / 0.03)
     assert found["Tumour cell share"] == 50
-    assert (found["Lymphocytes in tumour"], found["Lymphocytes in stroma"]) == (1, 2)
-    assert found["Lymphocyte density in stroma"] == pytest.approx(2 / (0.03 - found["Tumour area"]))
+    assert (found["Count: lymphocytes in tumour"], found["Count: lymphocytes in stroma"]) == (1, 2)
+    assert found["Density: lymphocytes in stroma"] == pytest.approx(2 / (0.03 - found["Tumour area"]))
     assert found["Lymphocyte to cancer: median"] == 30
-    assert found["Lymphocytes within 20 µm of cancer"] == pytest.approx(100 / 3)
+    assert found["Lymphocytes within 20 µm"] == pytest.approx(100 / 3)
 
 
 @settings(max_examples=8)
@@ -75,7 +75,7 @@ def test_blocks_leave_no_seams(monkeypatch):
 def test_a_region_counts_its_own_cells_but_sees_the_cancer_beside_it():
     region = np.array([(50.0, 180), (50, 220), (150, 220), (150, 180)])
     found = values(cell_statistics(NEST, pink(), [region]))
-    assert (found["All cells"], found["Lymphocyte to cancer: median"]) == (1, 30)
+    assert (found["Count: all cells"], found["Lymphocyte to cancer: median"]) == (1, 30)
     with pytest.raises(CfmError, match="covers nothing"):
         cell_statistics(NEST, pink(), [region + 5000])
 
@@ -85,7 +85,7 @@ def test_what_is_not_defined_is_left_blank():
     assert unscaled["Count: lymphocyte"] == 3
     assert unscaled["Density: lymphocyte"] is unscaled["Lymphocyte to cancer: median"] is None
     empty = values(cell_statistics(Cells(), pink(glass_from=1)))
-    assert empty["All cells"] == 0 and empty["Tumour cell share"] is None
+    assert empty["Count: all cells"] == 0 and empty["Tumour cell share"] is None
 
 
 def test_the_export_keeps_names_as_text(tmp_path):

@@ -1,0 +1,29 @@
+"""The Cells tab: teach the cell model, judge it, count with it, and ask it why."""
+
+from qtpy.QtWidgets import QWidget
+
+from napari_cfm.widgets.counting import Counting
+from napari_cfm.widgets.parts import Section, accordion, column
+from napari_cfm.widgets.progress_check import ProgressCheck
+from napari_cfm.widgets.session import Session
+from napari_cfm.widgets.teaching import Teaching
+from napari_cfm.widgets.why_here import WhyHere
+
+
+class CellsTab(QWidget):
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self.teaching, self.check = Teaching(session), ProgressCheck(session)
+        self.counting, self.why = Counting(session), WhyHere(session)
+        parts = {
+            "Teach the model": self.teaching,
+            "Have I marked enough?": self.check,
+            "Find and count cells": self.counting,
+            "Why here?": self.why,
+        }
+        for part in parts.values():
+            part.setContentsMargins(4, 0, 4, 8)
+        sections = [
+            Section(title, part, is_open=part is self.teaching, major=True) for title, part in parts.items()
+        ]
+        column(accordion(*sections), on=self)

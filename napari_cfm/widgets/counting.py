@@ -1,0 +1,297 @@
+"""Find cells, review the proposals, and count."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QSpinBox, QWidget
+
+from napari_cfm.annotations.project import counted
+from napari_cfm.annotations.regions import points_inside
+from napari_cfm.base.errors import CfmError
+from napari_cfm.base.geometry import Window
+from napari_cfm.base.progress import Progress, portion
+from napari_cfm.spatial.cell_statistics import (
+    PER_MM2,
+    CellStatistics,
+    cell_statistics,
+    outline_of,
+    write_statistics,
+)
+from napari_cfm.widgets.classifier import Classifier, starter
+from napari_cfm.widgets.heatmap_region import DrawnRegion
+from napari_cfm.widgets.jobs import Job, JobBar
+from napari_cfm.widgets.parts import Button, Choice, Grid, Label, column, dialogs, form, listen, row
+from napari_cfm.widgets.plot import Plot
+from napari_cfm.widgets.proposals import MOST_RINGS, Found, Proposals
+from napari_cfm.widgets.session import Session
+from napari_cfm.widgets.workspace import Workspace
+
+if TYPE_CHECKING:
+    from napari_cfm.slides.slide import Slide
+
+_AREAS = {"Whole image": "whole", "What is in view": "view", "A drawn region": "region"}
+_TABLES = "Tables (*.csv *.tsv *.xlsx)"
+_RECOUNT_PAUSE_MS = 400
+_ASK_ABOVE = 200  # proposals that one press may accept without a question
+
+
+class Counting(QWidget):
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session, self._workspace = session, session.service(Workspace)
+        self.proposals, self._region = session.service(Proposals), session.service(DrawnRegion)
+        self.area = Choice(_AREAS)
+        self._draw_button = Button("Draw a region", self._region.draw, "Drag around it on the image.")
+        self.find_button = Button(
+            "Find cells", self._find, "Find the nuclei and propose a class.", primary=True
+        )
+        self.count_button = Button("Count marked cells", self._count_marked, "Only those that you marked.")
+        self.bar, self.remark, self.hint = JobBar(session), Label(tone="warning"), Label(tone="hint")
+
+        self.click_class, self.least_confidence = Choice(), QSpinBox()
+        self.least_confidence.setRange(0, 99)
+        self.least_confidence.setValue(80)
+        self.least_confidence.setPrefix("at least ")
+        self.least_confidence.setSuffix("% sure")
+        self._resume = Button("Go on reviewing", self._select_rings)
+        self._review = column(
+            self._resume,
+            form({"A click": self.click_class}),
+            row(Button("Accept all in view", self._accept_view), self.least_confidence),
+            Button("Discard the proposals", self.proposals.discard, "What you have accepted stays."),
+        )
+        self.counts = Counts(session)
+        buttons = row(self.find_button, self.count_button)
+        top = form({"Area": self.area}), self._draw_button, buttons, self.bar, self.remark, self.hint
+        column(*top, self._review, self.counts, on=self)
+
+        self.area.currentIndexChanged.connect(self._area_chosen)
+        self.click_class.currentIndexChanged.connect(self._refresh)
+        for signal in (
+            self._workspace.changed,
+            self._region.changed,
+            self.proposals.changed,
+            session.models_changed,
+        ):
+            listen(self, signal, self._refresh)
+        listen(self, session.slide_changed, partial(self.remark.say, ""))
+        session.viewer.layers.selection.events.active.connect(self._refresh)
+        self._refresh()
+
+    def _area_chosen(self) -> None:
+        if self.area.value == "region" and not self._region.polygons:
+            self._region.draw()
+        self._refresh()
+
+    def _refresh(self) -> None:
+        session, needs_region = self._session, self.area.value == "region"
+        waiting = None if session.slide else "Open an image first."
+        self._draw_button.setVisible(needs_region)
+        self._draw_button.wait_for(waiting, quietly=True)
+        if needs_region and not self._region.polygons:
+            waiting = waiting or "Drag around the region on the image first."
+        for button in (self.find_button, self.count_button):
+            button.wait_for(waiting, quietly=True)
+        has_proposals = self.proposals.found is not None
+        self._review.setVisible(has_proposals)
+        self._resume.setVisible(not self.proposals.rings.is_selected)
+        classes = session.project.colours if session.project else ()
+        self.click_class.set_options({"accepts it": None} | {f"makes it {name}": name for name in classes})
+        self.proposals.click_class = self.click_class.value
+        count = len(self.proposals.open_indices)
+        review = (
+            f"{counted(count, 'proposal')}, drawn as rings{'; zoom in to see all' * (count > MOST_RINGS)}. "
+            "They train nothing until you accept them. To correct one, point at it and press the class's "
+            "number. Right-click rejects."
+        )
+        own = session.service(Classifier).own_model
+        finder = "Your cell model" if own else "The starter model for breast H&E"
+        self.hint.say(review if has_proposals else waiting or f"{finder} will propose the cells.")
+
+    def _regions(self) -> tuple[np.ndarray, ...]:
+        if self.area.value != "view":
+            return tuple(self._region.polygons) if self.area.value == "region" else ()
+        if (view := self._session.visible_window()).is_empty:
+            raise CfmError("None of the image is in view. Move it into view.")
+        return (outline_of(view),)
+
+    def _find(self) -> None:
+        slide, regions = self._session.slide, self._regions()
+        area, model = self.area.currentText(), self._session.service(Classifier).own_model
+        assert slide is not None
+
+        def show(result: tuple[Found, str]) -> None:
+            self.proposals.propose(result[0])
+            self.remark.say(result[1])
+            self.counts.count(regions, area, with_proposals=True)
+
+        self.remark.say("")
+        self.bar.run(
+            "Finding cells", lambda progress: _found(model or starter(), slide, regions, progress), show
+        )
+
+    def _count_marked(self) -> None:
+        self.counts.count(self._regions(), self.area.currentText(), with_proposals=False)
+
+    def _select_rings(self) -> None:
+        self._session.viewer.layers.selection.active = self.proposals.rings.layer
+
+    def _accept_view(self) -> None:
+        indices = self.proposals.in_view(self.least_confidence.value() / 100)
+        if not len(indices):
+            raise CfmError("No proposal in view is that sure.")
+        question = f"Accept {len(indices):,} proposals? The model will learn from them, mistakes included."
+        if len(indices) <= _ASK_ABOVE or dialogs.confirm(question, "Accept"):
+            self.proposals.accept(indices)
+
+
+def _found(
+    model: Any, slide: Slide, regions: tuple[np.ndarray, ...], progress: Progress
+) -> tuple[Found, str]:
+    from napari_cfm.models.familiarity import unfamiliarity_warning
+    from napari_cfm.models.nuclei import find_cells
+
+    window = None
+    if regions:
+        corners = np.vstack(regions)
+        window = Window(*np.floor([*corners.min(axis=0), *corners.max(axis=0)]).astype(int).tolist()).grown(1)
+    cells, confidence = find_cells(model, slide, window, portion(progress, 0, 0.97))
+    is_kept = points_inside(regions, cells.positions) if regions else slice(None)
+    return Found(cells[is_kept], confidence[is_kept], regions), unfamiliarity_warning(model, slide) or ""
+
+
+class Counts(QWidget):
+    """The figures of one area. They follow every correction."""
+
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session, self._proposals = session, session.service(Proposals)
+        self._workspace = session.service(Workspace)
+        self.statistics: CellStatistics | None = None
+        self._request: tuple[tuple[np.ndarray, ...], str, bool] | None = None
+        self._details: dict[str, list[Any]] = {}
+        self.title, self.caveat, self.saved = Label(tone="heading"), Label(tone="warning"), Label(tone="hint")
+        self.populations, self.table, self.plot, self.bar = Grid(), Grid(), Plot(150), JobBar(session)
+        exports = row(
+            Button("Export figures…", self._export_figures, "This table."),
+            Button("Export cells…", self._export_cells, "Each cell, and whether it was proposed or marked."),
+        )
+        self._results = column(
+            self.title, self.caveat, self.populations, self.table, self.plot, exports, self.saved
+        )
+        column(self._results, self.bar, on=self)
+        self._results.hide()
+        self._timer = QTimer(self)
+        self._timer.setSingleShot(True)
+        self._timer.timeout.connect(self._recount)
+        listen(self, session.slide_changed, self._forget)
+        for signal in (self._proposals.changed, self._workspace.changed):
+            listen(self, signal, self._cells_changed)
+
+    def count(self, regions: tuple[np.ndarray, ...], area: str, *, with_proposals: bool) -> None:
+        self._request = regions, area, with_proposals
+        self._recount()
+
+    def _forget(self) -> None:
+        self._timer.stop()
+        self.bar.cancel()
+        self._request = self.statistics = None
+        self._results.hide()
+
+    def _cells_changed(self) -> None:
+        if self._request is not None and self._request[2] and self._proposals.found is None:
+            self._forget()
+        elif self._request is not None:
+            self._timer.start(_RECOUNT_PAUSE_MS)
+
+    def _recount(self) -> None:
+        self._timer.stop()
+        slide, found = self._session.slide, self._proposals.found
+        if self._request is None or slide is None:
+            return
+        regions, _, with_proposals = self._request
+        cells = self._proposals.with_marked() if with_proposals else self._proposals.marked()
+        confidence = np.full(len(cells), np.nan)
+        if with_proposals and found is not None:
+            proposed = found.confidence[self._proposals.open_indices]
+            confidence[: len(proposed)] = proposed
+
+        def work(progress: Progress) -> tuple[CellStatistics, np.ndarray]:
+            statistics = cell_statistics(cells, slide, regions, progress)
+            return statistics, confidence[statistics.was_counted]
+
+        self.bar.run("Counting", work, lambda result: self._show(*result))
+
+    def _show(self, statistics: CellStatistics, confidence: np.ndarray) -> None:
+        assert self._request is not None
+        self.statistics, is_proposed = statistics, np.isfinite(confidence)
+        self._source = f"{is_proposed.sum():,} model-labelled, {(~is_proposed).sum():,} marked"
+        self._details = {
+            "confidence": confidence.round(3).tolist(),
+            "source": np.where(is_proposed, "model-labelled", "marked").tolist(),
+        }
+        self.title.say(f"{self._request[1]}: {self._source}")
+        self.caveat.say(self._caveat(statistics))
+        self.saved.say("")
+        self.populations.show_rows(_population_rows(statistics), ["", "Cells", "per mm²"])
+        others = [
+            each for each in statistics.measures() if not isinstance(each.value, int) and each.unit != PER_MM2
+        ]
+        self.table.show_rows([[each.name, each.text] for each in others])
+        self.plot.setVisible(bool(len(statistics.distances_um)))
+        if len(distances := statistics.distances_um):
+            axes = self.plot.axes()
+            axes.hist(distances, bins=24, range=(0, max(distances.max(), 1)), color="#2f6fb5")
+            axes.set(xlabel="Distance to the nearest cancer cell (µm)", ylabel="Lymphocytes")
+            self.plot.draw_idle()
+        self._results.show()
+
+    def _caveat(self, statistics: CellStatistics) -> str:
+        assert self._request is not None
+        caveats = []
+        if not self._request[2] and (image := self._workspace.image) is not None:
+            if not self._workspace.project().image(image).complete:
+                caveats.append("Densities and shares are right only if you marked every cell in this area.")
+        if statistics.tissue_mm2 is None:
+            caveats.append("Areas and distances need the pixel size: enter it in step 1.")
+        return " ".join(caveats)
+
+    def _export_figures(self) -> None:
+        assert self._request and self.statistics and self._session.slide
+        about = self._session.slide.name, self._request[1].lower(), self._source
+        self._export(
+            "statistics",
+            _TABLES,
+            lambda path, figures=self.statistics: write_statistics(path, figures, *about),
+        )
+
+    def _export_cells(self) -> None:
+        from napari_cfm.annotations.exchange import write_annotations
+
+        assert self.statistics
+        details, colours = self._details | self.statistics.cell_columns(), self._workspace.project().colours
+        write = partial(write_annotations, cells=self.statistics.cells, colours=colours, details=details)
+        self._export("cells", f"{_TABLES};;For QuPath (*.geojson)", write)
+
+    def _export(self, what: str, kinds: str, write: Any) -> None:
+        from napari_cfm.slides.open import image_stem
+
+        assert self._session.slide
+        if path := dialogs.save_file("Export", f"{image_stem(self._session.slide.name)}.{what}.csv", kinds):
+            Job(
+                self._session,
+                lambda _: write(path),
+                lambda _: self.saved.say(f"Saved {path.name}."),
+                for_image=False,
+            ).start()
+
+
+def _population_rows(statistics: CellStatistics) -> list[list[str]]:
+    return [
+        [name, count.text, density._replace(unit="").text]
+        for name, count, density in statistics.populations()
+    ]

@@ -1,0 +1,52 @@
+"""A close-up of the tissue in the panel, free of heatmaps and marks."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from qtpy.QtCore import QRect, Qt, Signal
+from qtpy.QtGui import QImage, QPainter
+from qtpy.QtWidgets import QWidget
+
+from napari_cfm.base.geometry import Window
+
+if TYPE_CHECKING:
+    from napari_cfm.slides.slide import Slide
+
+
+def cut_out(slide: Slide, position: tuple[float, float], side_um: float) -> np.ndarray:
+    """uint8 RGB of the square around an image pixel."""
+    row, column = np.round(position).astype(int).tolist()
+    square = Window(row, column, row + 1, column + 1).grown(round(side_um / 2 / (slide.mpp or 0.5)))
+    inside = square.overlap(Window.whole(slide.shape))
+    pixels = np.zeros((*square.shape, 3), np.uint8)  # black beyond the image, as on the canvas
+    pixels[inside.within(square)] = slide.read_rgb(inside)
+    return pixels
+
+
+class Thumbnail(QWidget):
+    clicked = Signal()
+
+    def __init__(self, side_px: int) -> None:
+        super().__init__()
+        self._image, self.caption = QImage(), ""
+        self.setFixedSize(side_px, side_px)
+
+    def show_pixels(self, pixels: np.ndarray, caption: str = "") -> None:
+        rows, columns = pixels.shape[:2]
+        self._image = QImage(pixels.tobytes(), columns, rows, 3 * columns, QImage.Format.Format_RGB888).copy()
+        self.caption = caption
+        self.setFixedHeight(self.width() + self.fontMetrics().height() * bool(caption))
+        self.update()
+
+    def paintEvent(self, event: Any) -> None:
+        painter = QPainter(self)
+        painter.setRenderHint(QPainter.RenderHint.SmoothPixmapTransform)
+        painter.drawImage(QRect(0, 0, self.width(), self.width()), self._image)
+        text = self.fontMetrics().elidedText(self.caption, Qt.TextElideMode.ElideRight, self.width())
+        painter.drawText(self.rect(), Qt.AlignmentFlag.AlignHCenter | Qt.AlignmentFlag.AlignBottom, text)
+        painter.end()
+
+    def mouseReleaseEvent(self, event: Any) -> None:
+        self.clicked.emit()
