@@ -13,6 +13,7 @@ from napari_cfm.base.errors import CfmError
 # Command "gene-sets" is the function `gene_sets` of the module `napari_cfm.cli.gene_sets`.
 COMMANDS: list[str] = [
     "view",
+    "demo",
     "info",
     "train",
     "evaluate",
@@ -24,6 +25,7 @@ COMMANDS: list[str] = [
     "survival",
     "points",
     "heatmap",
+    "cells",
     "register",
     "quadrat",
     "ki67",

@@ -74,7 +74,7 @@ def write_synthetic_set(folder: Path, progress: Progress = silent) -> SyntheticS
     progress(0, "Drawing the synthetic tissue")
     files = SyntheticSet.in_folder(folder)
     write_atomically(folder / "README.md", _README)
-    tissue = make_tissue((720, 800), seed=1000)
+    tissue = make_tissue((720, 800), seed=1000, marker=0.8)
     write_image(files.he, tissue.he())
     write_cells(files.cells, tissue.cells)
     write_image(files.ihc, tissue.ihc())

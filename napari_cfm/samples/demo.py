@@ -1,0 +1,52 @@
+"""The panel's seven steps without a window, on the synthetic samples."""
+
+from pathlib import Path
+
+from napari_cfm.annotations.cases import read_cases
+from napari_cfm.annotations.cells import write_cells
+from napari_cfm.base.progress import Progress, portion, silent
+from napari_cfm.cohort.training import train_from_table
+from napari_cfm.heatmaps.files import heatmap_name, write_heatmap
+from napari_cfm.ihc.saved import SavedSection
+from napari_cfm.models.live import LiveLearner
+from napari_cfm.models.starter import starter_model
+from napari_cfm.models.store import save_model
+from napari_cfm.report.case import case_chapters
+from napari_cfm.report.document import write_report
+from napari_cfm.report.findings import Findings
+from napari_cfm.samples.synthetic_set import MARKER, synthetic_set
+from napari_cfm.slides.open import open_slide
+from napari_cfm.spatial.comparison import QuadratSize
+
+REPORT_NAME = "report.html"
+_MARKED_PATIENTS = 5
+
+
+def run_demo(out: Path, progress: Progress = silent) -> Findings:
+    """Train on the synthetic cohort, apply the models to a section that they have not seen, and write it all."""
+    files = synthetic_set(portion(progress, 0, 0.05))
+    cases, slide = read_cases(files.manifest), open_slide(files.he)
+    learner = LiveLearner(starter_model())
+    learner.update(cases[:_MARKED_PATIENTS], portion(progress, 0.05, 0.2))
+    learner.validation(portion(progress, 0.2, 0.25))
+    assert learner.model is not None
+    marker_model = train_from_table(cases, files.markers, MARKER, progress=portion(progress, 0.25, 0.5))
+    progress(0.5, "Aligning the IHC")
+    found = Findings(slide, models=[learner.model, marker_model], ihc=SavedSection(files.ihc).open(slide))
+    found.warnings.append("The tissue and the patients are synthetic. Real tissue is much harder.")
+    found.analyse(QuadratSize(), progress=portion(progress, 0.55, 0.8))
+
+    save_model(learner.model, out / "cells.cfm")
+    save_model(marker_model, out / "marker.cfm")
+    write_cells(out / "he.cells.csv", found.cells)
+    for target, heatmap in found.heatmaps.items():
+        write_heatmap(out / heatmap_name(slide.name, target), heatmap)
+    chapters = case_chapters(found)
+    write_report(
+        out / REPORT_NAME,
+        "Demo on synthetic tissue",
+        chapters,
+        export_to=out,
+        progress=portion(progress, 0.8, 1),
+    )
+    return found
