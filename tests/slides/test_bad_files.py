@@ -68,7 +68,9 @@ def test_what_is_no_image(tmp_path):
     (tmp_path / "empty.png").touch()
     (tmp_path / "text.svs").write_text("x,y\n1,2")
     Image.fromarray(RGB).save(tmp_path / "alone.mrxs", "JPEG")
+    tifffile.imwrite(tmp_path / "lab.tif", RGB, photometric="cielab")
     causes = {
+        "lab.tif": "Save it as RGB",
         "absent.tif": "no such file",
         "folder": "is a folder",
         "empty.png": "is empty",

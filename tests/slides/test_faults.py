@@ -100,6 +100,8 @@ SAVED_OTHERWISE = {
     "RGBA PNG": pillow(Image.fromarray(RGB).convert("RGBA"), "PNG"),
     "RGBA TIFF": pillow(Image.fromarray(RGB).convert("RGBA"), "TIFF"),
     "16-bit RGBA": tiff(np.dstack([WIDE << 4, np.full(RGB.shape[:2], 65535, np.uint16)]), extrasamples=[2]),
+    "first of two pages": tiff(np.stack([RGB, RGB[::-1]]), metadata=None),
+    "JPEG 2000": pillow(Image.fromarray(RGB), "JPEG2000"),
     "BMP": pillow(Image.fromarray(RGB), "BMP"),
 }
 
@@ -119,9 +121,10 @@ def test_a_palette_gives_its_colours(tmp_path, kind):
     assert np.array_equal(pixels_of(open_slide(tmp_path / "a")), np.asarray(PALETTE.convert("RGB")))
 
 
-def test_a_cmyk_jpeg_gives_its_colours(tmp_path):
-    Image.fromarray(RGB).convert("CMYK").save(tmp_path / "a.jpg", quality=100)
-    assert np.abs(pixels_of(open_slide(tmp_path / "a.jpg")) - RGB.astype(int)).max() <= 3
+@pytest.mark.parametrize(("mode", "name"), [("CMYK", "a.jpg"), ("YCbCr", "a.tif")])
+def test_other_colour_spaces_give_their_colours(tmp_path, mode, name):
+    Image.fromarray(RGB).convert(mode).save(tmp_path / name, **({"quality": 100} if mode == "CMYK" else {}))
+    assert np.abs(pixels_of(open_slide(tmp_path / name)) - RGB.astype(int)).max() <= 3
 
 
 @pytest.mark.parametrize(("orientation", "turns"), [(3, 2), (6, 1), (8, 3)])

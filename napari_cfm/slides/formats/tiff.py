@@ -93,16 +93,16 @@ def _check_described_planes(name: str, file: Any, series: Any) -> None:
 
 
 def _named_axes(level: TiffLevel) -> str:
-    """An axis that the file does not name is channels if it is short, else planes, else time."""
+    """An axis that the file does not name is channels if it is short, else planes, else time.
+
+    Pages of colour count as time, so that unrelated pictures are not projected onto each other.
+    """
     axes = list(level.outer_axes)
     for at in reversed(range(len(axes))):
         if axes[at] not in "TZC":
             could_be_channels = level.samples == 1 and level.shape[at] <= _MAX_UNNAMED_CHANNELS
-            free = [
-                axis
-                for axis in ("CZT" if could_be_channels and axes[at] in "QIE" else "ZT")
-                if axis not in axes
-            ]
+            order = "CZT" if could_be_channels else "TZ" if level.is_rgb else "ZT"
+            free = [axis for axis in order if axis not in axes]
             axes[at] = free[0] if free and level.shape[at] > 1 and axes[at] in "QIE" else "Q"
     return "".join(axes)
 

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
 from napari_cfm.slides.pieces import DEFAULT_BYTES, Pieces, RecentPieces, SharedPieces, assemble
 from napari_cfm.slides.source import MAX_PIECE_BYTES, check_piece, damaged
 
 PHOTOMETRIC = tifffile.PHOTOMETRIC
+_DECODED_AS_RGB = (6, 7, 33003, 33005, 34712, 34892)  # JPEG and JPEG 2000
 _BAND_ROWS = 1536  # a row of analysis blocks, with margins
 
 
@@ -37,6 +39,8 @@ class TiffLevel:
         if math.prod(self._outer_shape) * rows * columns * stored != math.prod(series.shape):
             # The description names the samples of a pixel as channels.
             self._outer_shape, self.outer_axes = _without_samples(outer, stored, series.axes)
+        if key.photometric in (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB, PHOTOMETRIC.ITULAB):
+            raise CfmError(f"{name}: its colours are stored as Lab, which cannot be read. Save it as RGB.")
         self._is_palette = is_colour_coded and key.photometric == PHOTOMETRIC.PALETTE and stored == 1
         self._is_cmyk = key.photometric == PHOTOMETRIC.SEPARATED and stored >= 4
         self.is_rgb = (
@@ -69,6 +73,10 @@ class TiffLevel:
             return (palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)[
                 pixels[..., 0].astype(np.intp)
             ]
+        if self._key.photometric == PHOTOMETRIC.YCBCR and self._key.compression not in _DECODED_AS_RGB:
+            import cv2
+
+            return cv2.cvtColor(pixels[..., [0, 2, 1]], cv2.COLOR_YCrCb2RGB)
         if self._is_cmyk:
             full = np.iinfo(self.dtype).max if self.dtype.kind == "u" else 1.0
             light = (full - pixels[..., :3].astype(np.float32)) * (1 - pixels[..., 3:4] / np.float32(full))
@@ -116,12 +124,7 @@ class TiffLevel:
             blank = np.full((1, 1, 1), np.iinfo(key.dtype).max if is_white else 0, key.dtype)
             return np.broadcast_to(blank, (*self._piece_shape, self._contiguous))
         data = self._bytes(page, offset, count)
-        pixels = key.decode(data, index, jpegtables=page.jpegtables, jpegheader=key.jpegheader)[0][0]
-        if key.photometric == PHOTOMETRIC.YCBCR and key.compression not in (6, 7, 33003, 33005, 34712, 34892):
-            import cv2
-
-            return cv2.cvtColor(pixels[..., [0, 2, 1]], cv2.COLOR_YCrCb2RGB)
-        return pixels
+        return key.decode(data, index, jpegtables=page.jpegtables, jpegheader=key.jpegheader)[0][0]
 
     def _read_raw(self, page: Any, shift: int, layer: int, window: Window) -> np.ndarray:
         rows, columns = self.shape[-3:-1]
