@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from napari_cfm.base.geometry import Window
+from napari_cfm.base.threads import thread_count
 
 DEFAULT_BYTES = 32 * 2**20
-_SHARED_BYTES = 128 * 2**20  # the pixels under two blocks of a 40x scan, which are read more than once
+_BYTES_A_THREAD = 40 * 2**20  # the pixels under a block of a 40x scan, which are read more than once
 
 
 class RecentPieces:
@@ -49,7 +50,7 @@ class RecentPieces:
 class SharedPieces:
     """One picture's part of a store that all share, so that opening many slides takes no more memory."""
 
-    _store = RecentPieces(_SHARED_BYTES)
+    _store = RecentPieces(_BYTES_A_THREAD * min(max(thread_count(), 2), 8))
 
     def __init__(self) -> None:
         self._owner = object()
