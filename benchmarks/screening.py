@@ -1,6 +1,6 @@
 """The screening engines at the paper's 565 patients, beside a loop over scikit-learn's SVC.
 
-    python -m benchmarks.screening            speed and agreement, on one core (about 3 minutes)
+    python -m benchmarks.screening            speed and agreement, on one core (about 5 minutes)
     python -m benchmarks.screening --genome   time and memory for a table of 60,000 features, on all cores
 
 The word histograms and the features are synthetic.
@@ -27,7 +27,13 @@ from napari_cfm.cohort.splits import FoldDealer
 from napari_cfm.cohort.tables import read_feature_table
 from napari_cfm.cohort.targets import Rule, splits_of
 from napari_cfm.cohort.validation import Outcome, Validator
-from tests.cohort.synthetic import literal_nested_scores, svc_scores, unit_kernel, word_histograms
+from tests.cohort.synthetic import (
+    centred_svc_scores,
+    literal_nested_scores,
+    svc_scores,
+    unit_kernel,
+    word_histograms,
+)
 
 PATIENTS = 565
 HISTOGRAMS, TRAITS = word_histograms(PATIENTS, words=510)
@@ -42,27 +48,26 @@ def feature(strength: float, random: np.random.Generator) -> np.ndarray:
 
 
 def timed(name: EngineName, features: list[np.ndarray]) -> tuple[float, list[Outcome]]:
-    """Seconds a feature, with the engine's set-up but without compiling."""
+    """Core-seconds a feature, with the engine's set-up but without compiling."""
     for values in features[:2]:
         Validator(KERNEL, NO_SITES, name).validate(splits_of(Feature("", values), Rule(quantile=0.5)))
-    start, validator = time.perf_counter(), Validator(KERNEL, NO_SITES, name)
+    start, validator = time.process_time(), Validator(KERNEL, NO_SITES, name)
     outcomes = [validator.validate(splits_of(Feature("", values), Rule())) for values in features]
-    return (time.perf_counter() - start) / len(features), outcomes
+    return (time.process_time() - start) / len(features), outcomes
 
 
 def compare() -> None:
     random = np.random.default_rng(0)
     features = [feature(strength, random) for strength in np.linspace(0, 1.2, 100)]
-    exact, seconds, differences, agreements = Validator(KERNEL, NO_SITES), [], [], []
+    exact, seconds, ours, plain, centred = Validator(KERNEL, NO_SITES), [], [], [], []
     for values in (features[0], features[50], features[-1]):
         splits = splits_of(Feature("", values), Rule())
         folds = FoldDealer(PATIENTS, 0).folds(splits.present, splits.values)
-        start = time.perf_counter()
-        literal = np.array([literal_nested_scores(svc_scores, KERNEL, row, folds) for row in splits.labels])
-        seconds.append(time.perf_counter() - start)
-        ours = nested_scores(exact.engine, splits.present, folds, splits.labels).scores
-        agreements.append((ours > 0) == (literal > 0))
-        differences += [np.abs(ours - literal)[:, folds == fold].max(axis=1) for fold in range(10)]
+        start = time.process_time()
+        plain += [literal_nested_scores(svc_scores, KERNEL, row, folds) for row in splits.labels]
+        seconds.append(time.process_time() - start)
+        centred += [literal_nested_scores(centred_svc_scores, KERNEL, row, folds) for row in splits.labels]
+        ours += list(nested_scores(exact.engine, splits.present, folds, splits.labels).scores)
     baseline = float(np.mean(seconds))
     gappy = [np.where(random.random(PATIENTS) < 0.02, np.nan, values) for values in features]
     runs = {"exact": timed("exact", features), "fast": timed("fast", features * 3)}
@@ -70,9 +75,10 @@ def compare() -> None:
     print(f"SVC loop: {baseline:.1f} s a feature (9 quantiles x 460 fits)")
     for name, (each, _) in runs.items():
         print(f"{name}: {1000 * each:.1f} ms a feature, {baseline / each:,.0f} times as fast")
-    close = np.concatenate(differences) < 0.01
-    print(f"exact against SVC: {np.sum(agreements):,} of {np.size(agreements):,} decisions are the same")
-    print(f"  all scores are within 0.01 in {close.sum()} of {len(close)} outer folds")
+    for name, theirs in (("SVC", plain), ("SVC with an undetermined bias centred", centred)):
+        same, close = np.sign(ours) == np.sign(theirs), np.abs(np.subtract(ours, theirs)) < 0.01
+        print(f"exact against {name}: of {same.size:,} held-out scores,")
+        print(f"  {same.sum():,} have the same sign and {close.sum():,} are within 0.01")
     accuracies = [
         [outcome.balanced_accuracy for outcome in runs[name][1][:100]] for name in ("exact", "fast")
     ]

@@ -1,13 +1,10 @@
 """What the cohort commands share."""
 
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
-
-from napari_cfm.base.errors import CfmError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,17 +19,6 @@ WordMethod = Annotated[
     Literal["fast", "paper"], typer.Option(help="paper describes every third pixel, fast every sixth.")
 ]
 _ROWS_SHOWN = 10
-
-
-def check_folder(out: Path) -> None:
-    """Fail now, not after an hour of work."""
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=out).close()
-    except OSError as error:
-        raise CfmError(
-            f"{out}: cannot hold the results ({error.strerror}). Choose another folder."
-        ) from error
 
 
 def print_top(summary: str, frame: "pd.DataFrame", columns: Sequence[str], out: Path) -> None:

@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from napari_cfm.cli.cohort_options import Seed, check_folder, print_top
+from napari_cfm.cli.batch import check_folder
+from napari_cfm.cli.cohort_options import Seed, print_top
 from napari_cfm.cli.common import AsJson, print_json, progress_bar
 
 

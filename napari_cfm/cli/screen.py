@@ -5,13 +5,13 @@ from typing import Annotated, Literal
 import typer
 
 from napari_cfm.base.cluster import connect
+from napari_cfm.cli.batch import check_folder
 from napari_cfm.cli.cohort_options import (
     OutFolder,
     Patients,
     Seed,
     TablePath,
     WordMethod,
-    check_folder,
     print_top,
 )
 from napari_cfm.cli.common import AsJson, note, print_json, progress_bar

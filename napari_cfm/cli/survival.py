@@ -4,7 +4,8 @@ from typing import Annotated, Literal
 
 import typer
 
-from napari_cfm.cli.cohort_options import OutFolder, Patients, Seed, TablePath, WordMethod, check_folder
+from napari_cfm.cli.batch import check_folder
+from napari_cfm.cli.cohort_options import OutFolder, Patients, Seed, TablePath, WordMethod
 from napari_cfm.cli.common import AsJson, note, print_json, progress_bar
 from napari_cfm.cli.image_options import ImageOptions, with_image_options
 from napari_cfm.cli.training_options import cases_of

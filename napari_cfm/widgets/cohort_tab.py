@@ -13,6 +13,7 @@ from napari_cfm.widgets.cohort_inputs import CohortInputs
 from napari_cfm.widgets.cohort_screen import ScreenAnalysis
 from napari_cfm.widgets.cohort_table import Column, ResultsTable
 from napari_cfm.widgets.parts import Button, Choice, Label, Section, accordion, column, dialogs, form, listen
+from napari_cfm.widgets.report_button import ReportButton
 from napari_cfm.widgets.session import Session
 
 _MOST_COLUMNS = 1000
@@ -187,4 +188,8 @@ class CohortTab(QWidget):
         ]
 
         intro = Label("Which molecular and clinical values can be told from your patients' images?", "hint")
-        column(intro, inputs, accordion(*self.sections), on=self)
+        self.report = ReportButton(session, lambda: [part.result for part in parts.values() if part.result])
+        self.report.hide()
+        for part in parts.values():
+            part.finished.connect(self.report.show)
+        column(intro, inputs, accordion(*self.sections), self.report, on=self)

@@ -97,6 +97,11 @@ def test_a_screens_rows_show_their_heatmaps_and_say_what_they_are_worth(
     user.press(screen, "Export")
     user.wait(session)
     assert (tmp_path / "out" / "results.svg").exists()
+    answers.append(tmp_path / "report.html")
+    user.press(tab, "Save report")
+    user.wait(session)
+    report = (tmp_path / "report.html").read_text()
+    assert "&lt;b&gt;" in report and "<td><b></td>" not in report
     user.press(screen, "Options")
     choose(tab, user, answers, "Open exported results", tmp_path / "out")
     assert shown(screen.table)[0] == "Marker" and not session.heatmaps
