@@ -1,10 +1,12 @@
 """What the cohort commands share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
+
+from napari_cfm.base.errors import CfmError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,6 +21,13 @@ WordMethod = Annotated[
     Literal["fast", "paper"], typer.Option(help="paper describes every third pixel, fast every sixth.")
 ]
 _ROWS_SHOWN = 10
+
+
+def spare_inputs(written: Iterable[Path], *inputs: Path | None) -> None:
+    """A user's own table may well be called survival.csv or patients.csv."""
+    for path in written:
+        if path.exists() and any(own and own.exists() and path.samefile(own) for own in inputs):
+            raise CfmError(f"{path}: the results would replace this input. Choose another --out.")
 
 
 def print_top(summary: str, frame: "pd.DataFrame", columns: Sequence[str], out: Path) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from napari_cfm.cli.batch import check_folder
-from napari_cfm.cli.cohort_options import Seed, print_top
+from napari_cfm.cli.cohort_options import Seed, print_top, spare_inputs
 from napari_cfm.cli.common import AsJson, print_json, progress_bar
 
 
@@ -22,13 +22,14 @@ def gene_sets(
     as_json: AsJson = False,
 ) -> None:
     """Test whether the genes of a set are better predicted than the other genes of a screen."""
-    from napari_cfm.cohort.gene_sets import enrichment, gene_scores, read_gmt
+    from napari_cfm.cohort.gene_sets import Enrichment, enrichment, gene_scores, read_gmt
     from napari_cfm.cohort.results import load_results
     from napari_cfm.report.cohort_figures import export
 
     scores, members = gene_scores(load_results(screen).frame), read_gmt(sets)
     out = out or (screen.parent if screen.is_file() else screen)
     check_folder(out)
+    spare_inputs((out / name for name in Enrichment.TABLES), sets)
     with progress_bar() as progress:
         result = enrichment(
             scores,

@@ -8,7 +8,7 @@ import typer
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import portion
 from napari_cfm.cli.batch import check_folder
-from napari_cfm.cli.cohort_options import OutFolder, Patients, print_top
+from napari_cfm.cli.cohort_options import OutFolder, Patients, print_top, spare_inputs
 from napari_cfm.cli.common import AsJson, note, print_json, progress_bar
 from napari_cfm.cli.image_options import ImageOptions, with_image_options
 from napari_cfm.cli.training_options import cases_of
@@ -49,6 +49,7 @@ def localise(
         )
     cases = cases_of(manifest, image_options, need_points=False)
     check_folder(out)
+    spare_inputs((out / name for name in localisation.Localisation.TABLES), manifest)
     with progress_bar() as progress:
         if screen is not None:
             markers += localisation.marker_models(

@@ -13,6 +13,7 @@ from napari_cfm.cli.cohort_options import (
     TablePath,
     WordMethod,
     print_top,
+    spare_inputs,
 )
 from napari_cfm.cli.common import AsJson, note, print_json, progress_bar
 from napari_cfm.cli.image_options import ImageOptions, Scheduler, with_image_options
@@ -71,6 +72,7 @@ def screen(
     image_options: ImageOptions,
 ) -> None:
     """Find the features of a table that the images predict. Repeat an interrupted command to resume it."""
+    from napari_cfm.cohort.results import ScreenResults
     from napari_cfm.cohort.screening import screen_cohort
     from napari_cfm.cohort.settings import ScreenSettings
     from napari_cfm.report.cohort_figures import export
@@ -93,6 +95,7 @@ def screen(
     )
     cases = cases_of(manifest, image_options, need_points=False)
     check_folder(out)
+    spare_inputs((out / name for name in ScreenResults.TABLES), manifest, table)
     with connect(scheduler) as cluster, progress_bar() as progress:
         results = screen_cohort(
             cases, table, settings, features=feature or (), cluster=cluster, progress=progress

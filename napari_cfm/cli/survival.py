@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 import typer
 
 from napari_cfm.cli.batch import check_folder
-from napari_cfm.cli.cohort_options import OutFolder, Patients, Seed, TablePath, WordMethod
+from napari_cfm.cli.cohort_options import OutFolder, Patients, Seed, TablePath, WordMethod, spare_inputs
 from napari_cfm.cli.common import AsJson, note, print_json, progress_bar
 from napari_cfm.cli.image_options import ImageOptions, with_image_options
 from napari_cfm.cli.training_options import cases_of
@@ -42,11 +42,12 @@ def survival(
     image_options: ImageOptions,
 ) -> None:
     """Predict survival: Kaplan-Meier curves, log-rank test, concordance, and a model for heatmaps."""
-    from napari_cfm.cohort.survival import Protocol, analyse_survival
+    from napari_cfm.cohort.survival import Protocol, SurvivalResult, analyse_survival
     from napari_cfm.report.cohort_figures import export
 
     cases = cases_of(manifest, image_options, need_points=False)
     check_folder(out)
+    spare_inputs((out / name for name in SurvivalResult.TABLES), manifest, table)
     with progress_bar() as progress:
         result = analyse_survival(
             cases,

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from napari_cfm.cli.cohort_options import spare_inputs
 from napari_cfm.cli.common import AsJson, print_json
 
 
@@ -24,6 +25,7 @@ def table(
     from napari_cfm.cohort.patients import examples, group_by_patient
     from napari_cfm.cohort.tables import read_feature_table
 
+    spare_inputs([out] if out else [], path, manifest)
     cases = read_cases(manifest, need_points=False) if manifest else []
     features = read_feature_table(path, cases)
     facts: dict[str, Any] = {

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -74,6 +75,8 @@ def gene_scores(frame: pd.DataFrame) -> pd.Series:
 
 @dataclass(frozen=True, eq=False)
 class Enrichment:
+    TABLES: ClassVar = ("gene_sets.csv",)
+
     frame: pd.DataFrame
     """A row for each set that was tested, the strongest first."""
     scores: np.ndarray

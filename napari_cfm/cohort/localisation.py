@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import ClassVar
 
 import cv2
 import numpy as np
@@ -36,6 +37,8 @@ _FEWEST_POINTS = 50
 
 @dataclass(frozen=True, eq=False)
 class Localisation:
+    TABLES: ClassVar = ("localisation.csv", "localisation_by_patient.csv")
+
     frame: pd.DataFrame
     """A row for each marker and compartment, the strongest correlation first."""
     markers: list[str]

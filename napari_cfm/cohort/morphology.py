@@ -79,6 +79,10 @@ def join(
     groups = group_by_patient(cases)
     matching = table.match(list(groups))
     check_patient_count(len(matching.columns))
+    if len(matching.columns) < 2:
+        raise CfmError(
+            f"{table.path}: only one patient with images is in it. Give both the same patient ids."
+        )
     site_row = table.row_of(site_column) if site_column else None
     normal = [case for case in cases if case.has_patient and _is_normal(case)]
     failures = {case: f"{case.name} is normal tissue." for case in normal}

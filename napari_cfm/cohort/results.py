@@ -6,7 +6,7 @@ import zlib
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -40,6 +40,8 @@ _SITE_COLUMNS = ("site_accuracy", "balanced_accuracy_sites_apart", "p_sites_apar
 
 @dataclass(frozen=True, eq=False)
 class ScreenResults:
+    TABLES: ClassVar = ("results.csv", "skipped.csv", "patients.csv")
+
     frame: pd.DataFrame
     """`COLUMNS`, for each feature that could be tested, the strongest first."""
     assignments: np.ndarray

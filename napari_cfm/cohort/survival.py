@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -80,6 +80,8 @@ def concordance(months: np.ndarray, died: np.ndarray, risk: np.ndarray) -> float
 
 @dataclass(frozen=True, eq=False)
 class SurvivalResult:
+    TABLES: ClassVar = ("survival.csv",)
+
     patients: list[str]
     months: np.ndarray
     died: np.ndarray

@@ -163,18 +163,17 @@ def draw_localisation(figure: Figure, result: Localisation) -> None:
     figure.colorbar(image, ax=axes, location="bottom", label=caption, aspect=25, pad=0.02)
 
 
-# What a result's main table and its plot are called, and what draws it.
-_DRAWINGS: dict[type, tuple[str, Callable[[Figure, Any], None]]] = {
-    ScreenResults: ("results", draw_screen),
-    SurvivalResult: ("survival", draw_survival),
-    Enrichment: ("gene_sets", draw_gene_sets),
-    Localisation: ("localisation", draw_localisation),
+_DRAWINGS: dict[type, Callable[[Figure, Any], None]] = {
+    ScreenResults: draw_screen,
+    SurvivalResult: draw_survival,
+    Enrichment: draw_gene_sets,
+    Localisation: draw_localisation,
 }
 CohortResult = ScreenResults | SurvivalResult | Enrichment | Localisation
 
 
 def draw(figure: Figure, result: CohortResult) -> None:
-    _DRAWINGS[type(result)][1](figure, result)
+    _DRAWINGS[type(result)](figure, result)
 
 
 def height_in(result: CohortResult) -> float:
@@ -190,7 +189,7 @@ def cohort_figure(result: CohortResult) -> Figure:
 
 
 def table_path(result: CohortResult, folder: Path | str) -> Path:
-    return Path(folder) / f"{_DRAWINGS[type(result)][0]}.csv"
+    return Path(folder) / result.TABLES[0]
 
 
 def export(result: CohortResult, folder: Path | str) -> None:

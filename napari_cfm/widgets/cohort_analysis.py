@@ -92,14 +92,13 @@ class Analysis(QWidget):
         self.session.service(Mapper).map([model], bar=bar, then=lambda: layers.show_only(target))
 
     def _export(self) -> None:
-        from napari_cfm.report.cohort_figures import export, table_path
+        from napari_cfm.report.cohort_figures import export
 
         folder, result = dialogs.folder("Choose a folder for the results"), self.result
         if folder is None:
             return
-        if table_path(result, folder).exists() and not dialogs.confirm(
-            f"{folder.name} holds earlier results. Replace them?", "Replace"
-        ):
+        taken = ", ".join(name for name in result.TABLES if (folder / name).exists())
+        if taken and not dialogs.confirm(f"{folder.name} already holds {taken}. Replace?", "Replace"):
             return
         self.bar.run(
             "Saving",

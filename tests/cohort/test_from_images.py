@@ -195,6 +195,20 @@ def test_a_wrong_option_gets_one_line(cli, files, tmp_path, option):
     assert (result.code, result.stderr.count("\n")) == (1, 1)
 
 
+@pytest.mark.parametrize(("command", "name"), [("screen", "patients.csv"), ("survival", "survival.csv")])
+def test_results_never_replace_the_table_that_they_came_from(cli, files, tmp_path, command, name):
+    (tmp_path / name).write_bytes(files.clinical.read_bytes())
+    result = cli(command, files.manifest, "--table", tmp_path / name, "--out", tmp_path)
+    assert "would replace this input" in result.stderr
+    assert (tmp_path / name).read_bytes() == files.clinical.read_bytes()
+
+
+def test_four_patients_give_a_model_that_admits_its_worth(cases, files):
+    model = train_from_table(cases[:4], files.markers, "Marker")
+    assert model.card.trained_on.counts == {"high": 2, "low": 2}
+    assert verdict(model).startswith("No better than chance")
+
+
 def test_table_shows_the_join(cli, files, tmp_path):
     result = cli("table", files.clinical, "--manifest", files.manifest, "--out", tmp_path / "t.csv", "--json")
     assert len(result.json["patients"]) == 30

@@ -151,6 +151,20 @@ def test_a_hit_that_is_only_the_hospital_vanishes(engine):
     assert apart.set_index("feature")["significant"].to_dict() == {"hospital": False, "biology": True}
 
 
+@pytest.mark.parametrize("engine", ["fast", "exact"])
+@pytest.mark.parametrize("first_site", [1, 45])
+def test_two_sites_of_any_size_can_be_kept_apart(engine, first_site):
+    sites = (np.arange(SIZE) < first_site).astype(int)
+    features = {
+        "trait": TRAITS[:, 0],
+        "site": sites + 0.0,
+        "few": np.where(np.arange(SIZE) % 8, np.nan, TRAITS[:, 0]),
+    }
+    frame = screened(features, sites, engine=engine, folds="sites").frame.set_index("feature")
+    assert np.isfinite(frame[["balanced_accuracy", "auc", "p"]]).all(axis=None)
+    assert frame.index[frame["significant"]].tolist() == ["trait"] * (first_site == 45)
+
+
 def test_site_folds_need_sites_and_cohorts_have_a_limit():
     with pytest.raises(CfmError, match="needs two or more"):
         screened(noise(1), folds="sites")
