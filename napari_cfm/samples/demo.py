@@ -23,7 +23,7 @@ _MARKED_PATIENTS = 5
 
 
 def run_demo(out: Path, progress: Progress = silent) -> Findings:
-    """Train on the synthetic cohort, apply the models to a section that they have not seen, and write it all."""
+    """Train on the synthetic cohort, apply the models to a section that is new to them, and write it all."""
     files = synthetic_set(portion(progress, 0, 0.05))
     cases, slide = read_cases(files.manifest), open_slide(files.he)
     learner = LiveLearner(starter_model())

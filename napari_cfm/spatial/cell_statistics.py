@@ -72,7 +72,7 @@ class CellStatistics:
         return self.to_cancer_um[np.isfinite(self.to_cancer_um)]
 
     def populations(self) -> list[tuple[str, Measure, Measure]]:
-        """A name, a count and a density: of each class, of all cells, and of the lymphocytes by compartment."""
+        """A name, a count and a density: of each class, of all cells, and of lymphocytes by compartment."""
         is_lymphocyte = _is(self.cells, "lymphocyte")
         stroma_mm2 = self.tissue_mm2 and self.tissue_mm2 - (self.tumour_mm2 or 0)
         groups = [

@@ -1,4 +1,4 @@
-"""What the panel's cell model learns from. Train, Live and the learning curve share its settings and features."""
+"""What the panel's cell model learns from. Train, Live and the learning curve share it."""
 
 from __future__ import annotations
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from qtpy.QtCore import QTimer
@@ -44,6 +44,7 @@ class Counting(QWidget):
         super().__init__()
         self._session, self._workspace = session, session.service(Workspace)
         self.proposals, self._region = session.service(Proposals), session.service(DrawnRegion)
+        self._classifier = session.service(Classifier)
         self.area = Choice(_AREAS)
         self._draw_button = Button("Draw a region", self._region.draw, "Drag around it on the image.")
         self.find_button = Button(
@@ -108,8 +109,7 @@ class Counting(QWidget):
             "They train nothing until you accept them. To correct one, point at it and press the class's "
             "number. Right-click rejects."
         )
-        own = session.service(Classifier).own_model
-        finder = "Your cell model" if own else "The starter model for breast H&E"
+        finder = "Your cell model" if self._classifier.own_model else "The starter model for breast H&E"
         self.hint.say(review if has_proposals else waiting or f"{finder} will propose the cells.")
 
     def _regions(self) -> tuple[np.ndarray, ...]:
@@ -121,7 +121,7 @@ class Counting(QWidget):
 
     def _find(self) -> None:
         slide, regions = self._session.slide, self._regions()
-        area, model = self.area.currentText(), self._session.service(Classifier).own_model
+        area, model = self.area.currentText(), self._classifier.own_model
         assert slide is not None
 
         def show(result: tuple[Found, str]) -> None:
@@ -164,6 +164,12 @@ def _found(
     return Found(cells[is_kept], confidence[is_kept], regions), unfamiliarity_warning(model, slide) or ""
 
 
+class _Request(NamedTuple):
+    regions: tuple[np.ndarray, ...]
+    area: str
+    with_proposals: bool
+
+
 class Counts(QWidget):
     """The figures of one area. They follow every correction."""
 
@@ -172,7 +178,7 @@ class Counts(QWidget):
         self._session, self._proposals = session, session.service(Proposals)
         self._workspace = session.service(Workspace)
         self.statistics: CellStatistics | None = None
-        self._request: tuple[tuple[np.ndarray, ...], str, bool] | None = None
+        self._request: _Request | None = None
         self._details: dict[str, list[Any]] = {}
         self.title, self.caveat, self.saved = Label(tone="heading"), Label(tone="warning"), Label(tone="hint")
         self.populations, self.table, self.plot, self.bar = Grid(), Grid(), Plot(150), JobBar(session)
@@ -193,7 +199,7 @@ class Counts(QWidget):
             listen(self, signal, self._cells_changed)
 
     def count(self, regions: tuple[np.ndarray, ...], area: str, *, with_proposals: bool) -> None:
-        self._request = regions, area, with_proposals
+        self._request = _Request(regions, area, with_proposals)
         self._recount()
 
     def _forget(self) -> None:
@@ -203,7 +209,7 @@ class Counts(QWidget):
         self._results.hide()
 
     def _cells_changed(self) -> None:
-        if self._request is not None and self._request[2] and self._proposals.found is None:
+        if self._request is not None and self._request.with_proposals and self._proposals.found is None:
             self._forget()
         elif self._request is not None:
             self._timer.start(_RECOUNT_PAUSE_MS)
@@ -234,7 +240,7 @@ class Counts(QWidget):
             "confidence": confidence.round(3).tolist(),
             "source": np.where(is_proposed, "model-labelled", "marked").tolist(),
         }
-        self.title.say(f"{self._request[1]}: {self._source}")
+        self.title.say(f"{self._request.area}: {self._source}")
         self.caveat.say(self._caveat(statistics))
         self.saved.say("")
         self.populations.show_rows(_population_rows(statistics), ["", "Cells", "per mm²"])
@@ -253,16 +259,15 @@ class Counts(QWidget):
     def _caveat(self, statistics: CellStatistics) -> str:
         assert self._request is not None
         caveats = []
-        if not self._request[2] and (image := self._workspace.image) is not None:
-            if not self._workspace.project().image(image).complete:
-                caveats.append("Densities and shares are right only if you marked every cell in this area.")
+        if not self._request.with_proposals and not self._workspace.project().image().complete:
+            caveats.append("Densities and shares are right only if you marked every cell in this area.")
         if statistics.tissue_mm2 is None:
             caveats.append("Areas and distances need the pixel size: enter it in step 1.")
         return " ".join(caveats)
 
     def _export_figures(self) -> None:
         assert self._request and self.statistics and self._session.slide
-        about = self._session.slide.name, self._request[1].lower(), self._source
+        about = self._session.slide.name, self._request.area.lower(), self._source
         self._export(
             "statistics",
             _TABLES,

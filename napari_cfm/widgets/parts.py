@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from psygnal import SignalInstance
 
 SPACING_PX = 6
-_LAYOUT_MS = 40
+_NESTING = 8
 _CAPTION_PX = 76
 _SHORT_CAPTION = 10
 
@@ -238,6 +238,7 @@ def accordion(*sections: Section) -> QWidget:
         if is_open:
             for section in sections:
                 section.set_open(section is opened)
+            _settle()
             reveal(opened)
 
     for section in sections:
@@ -247,11 +248,18 @@ def accordion(*sections: Section) -> QWidget:
     return holder
 
 
+def _settle() -> None:
+    """Qt lays out one level of nesting in each turn of its loop, which shows as a jump."""
+    for _ in range(_NESTING):
+        QApplication.sendPostedEvents(None, QEvent.Type.LayoutRequest)
+
+
 def reveal(widget: QWidget) -> None:
     """Scroll the page to show as much of `widget` as fits, from its top, once it has been laid out."""
 
     def scroll() -> None:
         timer.deleteLater()
+        _settle()
         page: Any = widget
         while page is not None and not isinstance(page, QScrollArea):
             page = page.parentWidget()
@@ -262,7 +270,7 @@ def reveal(widget: QWidget) -> None:
     timer = QTimer(widget)
     timer.setSingleShot(True)
     timer.timeout.connect(scroll)
-    timer.start(_LAYOUT_MS)
+    timer.start(0)
 
 
 def row(*widgets: Any) -> QWidget:

@@ -29,7 +29,7 @@ _CLOSE_UP_UM, _CLOSE_UP_PX = 36, 130
 
 
 class Teaching(QWidget):
-    """The user answers by marking the ringed cell, on the image or with a button; the next one then follows."""
+    """The user answers by marking the ringed cell, on the image or with a button. Then the next follows."""
 
     def __init__(self, session: Session) -> None:
         super().__init__()
