@@ -130,6 +130,8 @@ class ImageLayers:
 
     def _layer_inserted(self, event: Any) -> None:
         if SLIDE_KEY in event.value.metadata:
+            # Until it is placed, lest napari draws in between and complains of mixed units.
+            event.value.units = self._session.placement()["units"]
             QTimer.singleShot(0, self._adopt)  # once napari has added all of the file's channels
 
     def _layer_removed(self, event: Any) -> None:
@@ -143,6 +145,11 @@ class ImageLayers:
             read = (layer.metadata.get(SLIDE_KEY) for layer in session.viewer.layers)
             for slide in dict.fromkeys(filter(None, read)):
                 session.show_slide(slide)
+                # The project may have shown it with its remembered settings, in other layers.
+                for layer in [
+                    each for each in session.viewer.layers if each.metadata.get(SLIDE_KEY) is slide
+                ]:
+                    session.viewer.layers.remove(layer)
 
 
 def move_layer(layers: Any, layer: Any, place: int) -> None:

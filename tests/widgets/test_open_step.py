@@ -11,6 +11,7 @@ from napari_cfm.base.geometry import Window
 from napari_cfm.widgets.image_layers import ImageLayers
 from napari_cfm.widgets.image_opener import Opener
 from napari_cfm.widgets.open_step import OpenStep
+from napari_cfm.widgets.workspace import Workspace
 
 
 def pink(shape=(60, 90), seed=0):
@@ -163,7 +164,7 @@ def test_the_panel_takes_over_what_our_reader_opened(step, session, stack, qtbot
     assert [tuple(layer.scale) for layer in layers] == [(0.25, 0.25)] * 3
     qtbot.waitUntil(lambda: session.slide is not None)
     assert session.service(ImageLayers).layers == layers == list(session.viewer.layers)
-    assert step.title.text() == "stack.ome.tif"
+    assert step.title.text() == "stack.ome.tif" and str(layers[0].units[0]) == "micrometer"
 
 
 def test_files_dropped_on_the_canvas_open_past_a_bad_one(window_session, user, png, stack, tmp_path):
@@ -179,3 +180,15 @@ def test_files_dropped_on_the_canvas_open_past_a_bad_one(window_session, user, p
     QApplication.sendEvent(user.canvas(session), QDropEvent(at, *details))
     user.wait(session)
     assert opened == ["crop.png", "stack.ome.tif"]
+
+
+def test_what_the_reader_opened_gives_way_to_the_projects_settings(session, open_file, png, user, plugins):
+    session.service(Workspace)
+    open_file(png)
+    session.service(Opener).change(mpp=0.25)
+    user.wait(session)
+    session.show_slide(None)
+    session.viewer.open(png, plugin="napari-cfm")
+    user.wait(session)
+    [image] = [layer for layer in session.viewer.layers if layer.name.startswith("crop.png")]
+    assert tuple(image.scale) == (0.25, 0.25)
