@@ -106,7 +106,7 @@ class Tissue:
 
     def case(self, **fields: Any) -> Case:
         """The H&E with every cell marked. `fields` are those of `Case`."""
-        usual = {"cells": self.cells, "complete": True, "patient": f"synthetic {self.seed}"}
+        usual: dict[str, Any] = {"cells": self.cells, "complete": True, "patient": f"synthetic {self.seed}"}
         return Case(slide=self.slide(), **(usual | fields))
 
     def _random(self, purpose: int) -> np.random.Generator:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -58,7 +59,7 @@ class CellStatistics:
     tissue_mm2: float | None
     tumour_mm2: float | None
 
-    @property
+    @cached_property
     def counts(self) -> dict[str, int]:
         return dict(sorted(self.cells.counts().items()))
 
@@ -110,10 +111,10 @@ class CellStatistics:
         return [
             *(
                 Measure(f"Lymphocyte to cancer: {name}", value, "µm")
-                for name, value in zip(("25%", "median", "75%"), quartiles, strict=True)
+                for name, value in zip(("quartile 1", "median", "quartile 3"), quartiles, strict=True)
             ),
             *(
-                Measure(f"Lymphocytes within {reach} µm", value, "%")
+                Measure(f"Lymphocytes near cancer ({reach} µm)", value, "%")
                 for reach, value in zip(NEAR_UM, near, strict=True)
             ),
         ]
@@ -188,7 +189,7 @@ class _Ground:
         self._mpp = mpp
         self._tissue, self._tissue_downsample = tissue_mask(slide, progress)
         self._region = covered_area((each + 0.5) * mpp for each in regions) if len(regions) else None
-        self._whole = self.window = Window.whole([max(round(length * mpp), 1) for length in slide.shape])
+        self._whole = self.window = Window.whole(tuple(max(round(length * mpp), 1) for length in slide.shape))
         self._cancer = self.pixels_of(cancer)
         if self._region is not None:
             edges = (0, 0, 0, 0) if self._region.is_empty else self._region.bounds
@@ -231,7 +232,7 @@ class _Ground:
 
 
 def _within(pixels: np.ndarray, window: Window) -> np.ndarray:
-    return ((pixels >= window[:2]) & (pixels < window[2:])).all(axis=1)
+    return np.asarray(((pixels >= window[:2]) & (pixels < window[2:])).all(axis=1))
 
 
 def _is(cells: Cells, meaning: str) -> np.ndarray:

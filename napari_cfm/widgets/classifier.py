@@ -7,8 +7,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
+import numpy as np
 from psygnal import Signal
 
+from napari_cfm.annotations.classes import standard_class
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion
 from napari_cfm.slides.options import MODALITY_NAMES
@@ -84,7 +86,7 @@ class Classifier:
             base = starter() if start == "starter" else loaded if start == "loaded" else None
             with memory.lock:
                 learner = memory.learner(base, modality)
-                learner.update(lesson.cases, portion(progress, 0.05, 0.6))
+                learner.update(_in_terms_of(base, lesson.cases), portion(progress, 0.05, 0.6))
                 return task(learner, lesson, portion(progress, 0.6, 1))
 
         return work
@@ -101,11 +103,32 @@ class Classifier:
         self.changed.emit()
 
 
+def flattery(learner: LiveLearner, lesson: Lesson) -> list[str]:
+    """A remark, if the model that is built on has already learnt from the cells that it is tested on."""
+    seen = set(learner.base.card.trained_on.images if learner.base else ())
+    count = sum(case.name in seen for case in lesson.cases)
+    remark = f"The model that this builds on has seen {count} of these images, which flatters it."
+    return [f"{remark} For a fair test, build on nothing (step 3)."] * bool(count)
+
+
 def starter() -> Model:
     """It is read from its file the first time, so call this off the main thread."""
     from napari_cfm.models.starter import starter_model
 
     return starter_model()
+
+
+def _in_terms_of(base: Model | None, cases: list[Case]) -> list[Case]:
+    """Cells of a class that was renamed to "Tumour" still refine the base's "cancer"."""
+    known = {standard_class(name): name for name in (base.card.targets if base else ())}
+
+    def translated(case: Case) -> Case:
+        names = {
+            name: known.get(standard_class(name), name) for name in np.unique(case.cells.classes).tolist()
+        }
+        return case if list(names) == list(names.values()) else replace(case, cells=case.cells.renamed(names))
+
+    return list(map(translated, cases))
 
 
 class _Memory:

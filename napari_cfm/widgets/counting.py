@@ -1,12 +1,11 @@
-"""Find cells, review the proposals, and count."""
+"""Find cells in an area, and review the proposals."""
 
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QSpinBox, QWidget
 
 from napari_cfm.annotations.project import counted
@@ -15,17 +14,13 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress, portion
 from napari_cfm.spatial.cell_statistics import (
-    PER_MM2,
-    CellStatistics,
-    cell_statistics,
     outline_of,
-    write_statistics,
 )
 from napari_cfm.widgets.classifier import Classifier, starter
+from napari_cfm.widgets.counts import Counts
 from napari_cfm.widgets.heatmap_region import DrawnRegion
-from napari_cfm.widgets.jobs import Job, JobBar
-from napari_cfm.widgets.parts import Button, Choice, Grid, Label, column, dialogs, form, listen, row
-from napari_cfm.widgets.plot import Plot
+from napari_cfm.widgets.jobs import JobBar
+from napari_cfm.widgets.parts import Button, Choice, Label, column, dialogs, form, listen, row
 from napari_cfm.widgets.proposals import MOST_RINGS, Found, Proposals
 from napari_cfm.widgets.session import Session
 from napari_cfm.widgets.workspace import Workspace
@@ -34,8 +29,6 @@ if TYPE_CHECKING:
     from napari_cfm.slides.slide import Slide
 
 _AREAS = {"Whole image": "whole", "What is in view": "view", "A drawn region": "region"}
-_TABLES = "Tables (*.csv *.tsv *.xlsx)"
-_RECOUNT_PAUSE_MS = 400
 _ASK_ABOVE = 200  # proposals that one press may accept without a question
 
 
@@ -162,141 +155,3 @@ def _found(
     cells, confidence = find_cells(model, slide, window, portion(progress, 0, 0.97))
     is_kept = points_inside(regions, cells.positions) if regions else slice(None)
     return Found(cells[is_kept], confidence[is_kept], regions), unfamiliarity_warning(model, slide) or ""
-
-
-class _Request(NamedTuple):
-    regions: tuple[np.ndarray, ...]
-    area: str
-    with_proposals: bool
-
-
-class Counts(QWidget):
-    """The figures of one area. They follow every correction."""
-
-    def __init__(self, session: Session) -> None:
-        super().__init__()
-        self._session, self._proposals = session, session.service(Proposals)
-        self._workspace = session.service(Workspace)
-        self.statistics: CellStatistics | None = None
-        self._request: _Request | None = None
-        self._details: dict[str, list[Any]] = {}
-        self.title, self.caveat, self.saved = Label(tone="heading"), Label(tone="warning"), Label(tone="hint")
-        self.populations, self.table, self.plot, self.bar = Grid(), Grid(), Plot(150), JobBar(session)
-        exports = row(
-            Button("Export figures…", self._export_figures, "This table."),
-            Button("Export cells…", self._export_cells, "Each cell, and whether it was proposed or marked."),
-        )
-        self._results = column(
-            self.title, self.caveat, self.populations, self.table, self.plot, exports, self.saved
-        )
-        column(self._results, self.bar, on=self)
-        self._results.hide()
-        self._timer = QTimer(self)
-        self._timer.setSingleShot(True)
-        self._timer.timeout.connect(self._recount)
-        listen(self, session.slide_changed, self._forget)
-        for signal in (self._proposals.changed, self._workspace.changed):
-            listen(self, signal, self._cells_changed)
-
-    def count(self, regions: tuple[np.ndarray, ...], area: str, *, with_proposals: bool) -> None:
-        self._request = _Request(regions, area, with_proposals)
-        self._recount()
-
-    def _forget(self) -> None:
-        self._timer.stop()
-        self.bar.cancel()
-        self._request = self.statistics = None
-        self._results.hide()
-
-    def _cells_changed(self) -> None:
-        if self._request is not None and self._request.with_proposals and self._proposals.found is None:
-            self._forget()
-        elif self._request is not None:
-            self._timer.start(_RECOUNT_PAUSE_MS)
-
-    def _recount(self) -> None:
-        self._timer.stop()
-        slide, found = self._session.slide, self._proposals.found
-        if self._request is None or slide is None:
-            return
-        regions, _, with_proposals = self._request
-        cells = self._proposals.with_marked() if with_proposals else self._proposals.marked()
-        confidence = np.full(len(cells), np.nan)
-        if with_proposals and found is not None:
-            proposed = found.confidence[self._proposals.open_indices]
-            confidence[: len(proposed)] = proposed
-
-        def work(progress: Progress) -> tuple[CellStatistics, np.ndarray]:
-            statistics = cell_statistics(cells, slide, regions, progress)
-            return statistics, confidence[statistics.was_counted]
-
-        self.bar.run("Counting", work, lambda result: self._show(*result))
-
-    def _show(self, statistics: CellStatistics, confidence: np.ndarray) -> None:
-        assert self._request is not None
-        self.statistics, is_proposed = statistics, np.isfinite(confidence)
-        self._source = f"{is_proposed.sum():,} model-labelled, {(~is_proposed).sum():,} marked"
-        self._details = {
-            "confidence": confidence.round(3).tolist(),
-            "source": np.where(is_proposed, "model-labelled", "marked").tolist(),
-        }
-        self.title.say(f"{self._request.area}: {self._source}")
-        self.caveat.say(self._caveat(statistics))
-        self.saved.say("")
-        self.populations.show_rows(_population_rows(statistics), ["", "Cells", "per mm²"])
-        others = [
-            each for each in statistics.measures() if not isinstance(each.value, int) and each.unit != PER_MM2
-        ]
-        self.table.show_rows([[each.name, each.text] for each in others])
-        self.plot.setVisible(bool(len(statistics.distances_um)))
-        if len(distances := statistics.distances_um):
-            axes = self.plot.axes()
-            axes.hist(distances, bins=24, range=(0, max(distances.max(), 1)), color="#2f6fb5")
-            axes.set(xlabel="Distance to the nearest cancer cell (µm)", ylabel="Lymphocytes")
-            self.plot.draw_idle()
-        self._results.show()
-
-    def _caveat(self, statistics: CellStatistics) -> str:
-        assert self._request is not None
-        caveats = []
-        if not self._request.with_proposals and not self._workspace.project().image().complete:
-            caveats.append("Densities and shares are right only if you marked every cell in this area.")
-        if statistics.tissue_mm2 is None:
-            caveats.append("Areas and distances need the pixel size: enter it in step 1.")
-        return " ".join(caveats)
-
-    def _export_figures(self) -> None:
-        assert self._request and self.statistics and self._session.slide
-        about = self._session.slide.name, self._request.area.lower(), self._source
-        self._export(
-            "statistics",
-            _TABLES,
-            lambda path, figures=self.statistics: write_statistics(path, figures, *about),
-        )
-
-    def _export_cells(self) -> None:
-        from napari_cfm.annotations.exchange import write_annotations
-
-        assert self.statistics
-        details, colours = self._details | self.statistics.cell_columns(), self._workspace.project().colours
-        write = partial(write_annotations, cells=self.statistics.cells, colours=colours, details=details)
-        self._export("cells", f"{_TABLES};;For QuPath (*.geojson)", write)
-
-    def _export(self, what: str, kinds: str, write: Any) -> None:
-        from napari_cfm.slides.open import image_stem
-
-        assert self._session.slide
-        if path := dialogs.save_file("Export", f"{image_stem(self._session.slide.name)}.{what}.csv", kinds):
-            Job(
-                self._session,
-                lambda _: write(path),
-                lambda _: self.saved.say(f"Saved {path.name}."),
-                for_image=False,
-            ).start()
-
-
-def _population_rows(statistics: CellStatistics) -> list[list[str]]:
-    return [
-        [name, count.text, density._replace(unit="").text]
-        for name, count, density in statistics.populations()
-    ]

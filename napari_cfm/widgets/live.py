@@ -8,6 +8,7 @@ from psygnal import Signal
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QCheckBox, QWidget
 
+from napari_cfm.annotations.classes import standard_class
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress
 from napari_cfm.heatmaps.heatmap import Heatmap
@@ -59,6 +60,7 @@ class Live:
         self._marking.workspace.changed.connect(self.refresh)
         self._classifier.changed.connect(self.refresh)
         self._marking.changed.connect(self._follow_class)
+        session.project_changed.connect(self._forget)
         session.viewer.scene.camera.events.connect(self._view_changed)
 
     def set_on(self, is_on: bool) -> None:
@@ -127,6 +129,9 @@ class Live:
         self._follow_class()
         self._say(update.remark, "warning")
 
+    def _forget(self) -> None:
+        self._shown = None
+
     def _failed(self, text: str) -> None:
         self._say(text, "warning")
 
@@ -150,6 +155,7 @@ class Live:
 
     def _follow_class(self) -> None:
         name = self._marking.active_class
+        name = name if name in self._layers.layers else standard_class(name)
         if self.is_on and name != self._followed_class and name in self._layers.layers:
             self._followed_class = name
             self._layers.show_only(name)

@@ -154,10 +154,15 @@ class MarkerStep(QWidget):
             score = image_score(model, slide, progress)
             was_seen = slide.name in model.card.trained_on.images
             caveat = " An image of this name trained the model, so this is no test of it." * was_seen
-            return f"This image scores {score:+.2f}. {judge(model, score).sentence}{caveat}"
+            sentence = judge(model, score).sentence
+            return f"This image scores {score:+.2f}. {sentence[:1].upper()}{sentence[1:]}{caveat}"
+
+        def show_score(text: str) -> None:
+            if self.model.value is model:
+                self.score.say(text)
 
         def mapped() -> None:
             self._session.service(HeatmapLayers).show_only(model.card.targets[0])
-            self.bar.run("Scoring", describe, lambda text: self.model.value is model and self.score.say(text))
+            self.bar.run("Scoring", describe, show_score)
 
         self._session.service(Mapper).map([model], bar=self.bar, then=mapped)

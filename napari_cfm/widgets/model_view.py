@@ -19,6 +19,11 @@ if TYPE_CHECKING:
 _MODEL_FILES = "Models (*.cfm)"
 
 
+def describe(models: Sequence[Model]) -> str:
+    lines = [line for model in models for line in (*model.card.summary(), model.card.trained_on.credit)]
+    return "\n".join(dict.fromkeys(filter(None, lines)))
+
+
 class CardView(QWidget):
     """How well models validated; what they were trained on is folded away."""
 
@@ -42,7 +47,7 @@ class CardView(QWidget):
         self.table.setVisible(bool(schemes))
         meaning = "Guessing gives 50%." if schemes else "Its accuracy has not been measured."
         self.scheme.say(" ".join([*dict.fromkeys(schemes), meaning]))
-        self.details.say("\n".join(dict.fromkeys(line for model in models for line in model.card.summary())))
+        self.details.say(describe(models))
         self.setVisible(bool(models))
 
 
@@ -75,10 +80,11 @@ class ModelFiles(QWidget):
             if (path := dialogs.save_file(f"Save the model for {name}", suggestion, _MODEL_FILES)) is None:
                 break
             files[path] = model
+
+        def work(_: object) -> str:
+            for path, model in files.items():
+                save_model(model, path)
+            return f"Saved {', '.join(path.name for path in files)}."
+
         if files:
-            self.bar.run(
-                "Saving",
-                lambda _: [save_model(model, path) for path, model in files.items()],
-                lambda _: self.note.say(f"Saved {', '.join(path.name for path in files)}."),
-                for_image=False,
-            )
+            self.bar.run("Saving", work, self.note.say, for_image=False)

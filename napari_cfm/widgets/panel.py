@@ -60,7 +60,7 @@ class Page(QScrollArea):
         self.setWidgetResizable(True)
         self.setFrameShape(QFrame.Shape.NoFrame)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        self._wheel_guard = WheelGuard(self)
+        self._wheel_guard: Any = WheelGuard()
 
     def fill(self, *widgets: QWidget) -> None:
         holder = QWidget()

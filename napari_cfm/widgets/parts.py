@@ -19,7 +19,6 @@ from qtpy.QtWidgets import (
     QLabel,
     QMessageBox,
     QPushButton,
-    QScrollArea,
     QSizePolicy,
     QVBoxLayout,
     QWidget,
@@ -195,6 +194,7 @@ class Grid(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.rows: list[list[str]] = []
+        self._labels: list[Label] = []
         self._layout = QGridLayout(self)
         self._layout.setContentsMargins(0, 0, 0, 0)
         self._layout.setHorizontalSpacing(2 * SPACING_PX)
@@ -203,8 +203,10 @@ class Grid(QWidget):
 
     def show_rows(self, rows: Sequence[Sequence[str]], header: Sequence[str] = ()) -> None:
         self.rows = [list(cells) for cells in rows]
-        for old in self.findChildren(Label):
-            old.setParent(None)
+        for old in self._labels:
+            old.hide()
+            old.deleteLater()
+        self._labels = []
         for line, cells in enumerate([header, *rows]):
             for place, text in enumerate(cells):
                 label = Label(text, "plain" if line else "hint")
@@ -214,6 +216,7 @@ class Grid(QWidget):
                     label.setMinimumWidth(0)
                     label.setAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
                 self._layout.addWidget(label, line, place)
+                self._labels.append(label)
 
 
 def _native(widget: Any) -> QWidget:
@@ -261,7 +264,7 @@ def reveal(widget: QWidget) -> None:
         timer.deleteLater()
         _settle()
         page: Any = widget
-        while page is not None and not isinstance(page, QScrollArea):
+        while page is not None and not page.inherits("QScrollArea"):
             page = page.parentWidget()
         if page is not None and widget.isVisible():
             top, bar = widget.mapTo(page.widget(), QPoint()).y(), page.verticalScrollBar()

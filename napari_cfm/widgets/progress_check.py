@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QWidget
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion
 from napari_cfm.report.figures import plain
-from napari_cfm.widgets.classifier import Classifier, Lesson
+from napari_cfm.widgets.classifier import Classifier, Lesson, flattery
 from napari_cfm.widgets.jobs import JobBar
 from napari_cfm.widgets.parts import Button, Label, column, listen, reveal
 from napari_cfm.widgets.plot import Plot
@@ -42,8 +42,9 @@ class ProgressCheck(QWidget):
         self.check_button = Button("Check the accuracy", self._check, tooltip, primary=True)
         self.bar, self.stale = JobBar(session), Label(tone="warning")
         self.advice, self.scheme = Label(tone="info"), Label(tone="hint")
+        self.remarks = Label(tone="warning")
         self.curve, self.matrix = Plot(170), Plot(250)
-        self._results = column(self.stale, self.advice, self.curve, self.matrix, self.scheme)
+        self._results = column(self.stale, self.advice, self.remarks, self.curve, self.matrix, self.scheme)
         self._results.hide()
         column(self.check_button, self.bar, self._results, on=self)
         listen(self, self._workspace.changed, self._refresh)
@@ -78,14 +79,17 @@ class ProgressCheck(QWidget):
                 accepted
             )
             return _Check(
-                confusion, learner.learning_curve(portion(progress, 0.25, 1)), lesson.remarks + flattered
+                confusion,
+                learner.learning_curve(portion(progress, 0.25, 1)),
+                lesson.remarks + flattery(learner, lesson) + flattered,
             )
 
         def show(result: _Check) -> None:
             self.result, self._checked = result, marks
             self.advice.say(advice(result.confusion, result.curve))
             scheme = f"Tested on cells that training did not see ({result.confusion.scheme})."
-            self.scheme.say(" ".join([scheme, "The band shows how much the parts differ.", *result.remarks]))
+            self.scheme.say(f"{scheme} The band shows how much the parts differ.")
+            self.remarks.say(" ".join(result.remarks))
             _draw_curve(self.curve, result.curve)
             _draw_matrix(self.matrix, result.confusion)
             self._refresh()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
+from itertools import chain
 
 import numpy as np
 from psygnal import Signal
@@ -23,11 +23,18 @@ _SAME_CELL_UM = 3.5
 _VIEW_PAUSE_MS = 200
 
 
-class Found(NamedTuple):
-    cells: Cells
-    confidence: np.ndarray
-    regions: tuple[np.ndarray, ...]
-    """Where they were looked for; empty for the whole image."""
+class Found:
+    """A slide has a million cells, so make this off the main thread.
+
+    `regions` is where they were looked for; empty for the whole image.
+    """
+
+    def __init__(self, cells: Cells, confidence: np.ndarray, regions: tuple[np.ndarray, ...]) -> None:
+        from scipy.spatial import KDTree
+
+        self.cells, self.confidence, self.regions = cells, confidence, regions
+        self.tree = KDTree(cells.positions)
+        self.names = list(cells.counts())
 
 
 class Proposals:
@@ -116,21 +123,13 @@ class Proposals:
     def _update(self) -> None:
         if self.found is None:
             return
-        from scipy.spatial import KDTree
-
-        project = self._marking.workspace.project()
-        names = {
-            name: own.name
-            for name in np.unique(self.found.cells.classes)
-            if (own := project.find_class(name))
-        }
-        if any(name != own for name, own in names.items()):
-            self.found = self.found._replace(cells=self.found.cells.renamed(names))
+        found, project = self.found, self._marking.workspace.project()
+        names = {name: own.name if (own := project.find_class(name)) else name for name in found.names}
+        if list(names.values()) != found.names:  # the project calls them otherwise
+            found.cells, found.names = found.cells.renamed(names), list(names.values())
         reach_px = self.rings.width_px * _SAME_CELL_UM / _RING_UM
-        distances = KDTree(self.marked().positions).query(
-            self.found.cells.positions, distance_upper_bound=reach_px
-        )[0]
-        self._is_open = ~self._rejected & np.isinf(distances)
+        self._is_open = ~self._rejected
+        self._is_open[list(chain(*found.tree.query_ball_point(self.marked().positions, reach_px)))] = False
         self._draw()
         self.changed.emit()
 

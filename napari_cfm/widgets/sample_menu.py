@@ -100,9 +100,6 @@ def _shown(
     from napari_cfm.widgets.workspace import Workspace
 
     project = panel.session.service(Workspace).new_project(practice=True)
-    layers_now = panel.session.viewer.layers
-    for layer in [each for each in layers_now if panel.session.is_placed(each)]:
-        layers_now.remove(layer)  # empty by now; napari would complain that their units are not the sample's
     image = project.add_cases(cases, undoable=False)[0]
     project.link_file("ihc", ihc, image)
     if table is not None:

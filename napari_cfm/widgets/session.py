@@ -275,8 +275,8 @@ def _close_with_window(session: Session) -> None:
 
     # napari has no public event for a window that closes.
     session.viewer.window._qt_window.destroyed.connect(lambda: session.close())
-    if (application := QApplication.instance()) is not None:
-        application.aboutToQuit.connect(session.close)
+    application: Any = QApplication.instance()
+    application.aboutToQuit.connect(session.close)
     # A script may end with its window open. Registered last, this runs while Qt's objects still exist.
     atexit.unregister(_close_all)
     atexit.register(_close_all)

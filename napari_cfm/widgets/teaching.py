@@ -85,14 +85,16 @@ class Teaching(QWidget):
         )
 
     def _show(self, found: tuple[Suggestion, np.ndarray] | None) -> None:
-        if found is None:
+        if found is None or (slide := self._session.slide) is None:
             self.rings.remove()
             self.question.say("Every nucleus that was found in this image is marked or skipped.")
             return
         suggestion, pixels = found
         self.asked = suggestion
         self.rings.show([suggestion.position], "white")
-        self._session.look_at(suggestion.position, self.rings.width_px * _SHOWN_UM / _RING_UM)
+        span_px, shape = self.rings.width_px * _SHOWN_UM / _RING_UM, np.array(slide.shape)
+        margin = np.minimum(0.45 * span_px, shape / 2)  # near an edge, show tissue rather than emptiness
+        self._session.look_at(np.clip(suggestion.position, margin, shape - margin), span_px)
         self.close_up.show_pixels(pixels)
         self._marking.start()
         self.question.say("What is the ringed cell? Choose its class, then click on it.")

@@ -16,13 +16,13 @@ from napari_cfm.annotations.classes import UNCLASSIFIED, standard_class
 from napari_cfm.annotations.project import counted
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion
-from napari_cfm.widgets.classifier import Classifier, Lesson
+from napari_cfm.widgets.classifier import Classifier, Lesson, flattery, starter
 from napari_cfm.widgets.heatmap_mapper import Mapper
-from napari_cfm.widgets.jobs import JobBar
+from napari_cfm.widgets.jobs import Job, JobBar
 from napari_cfm.widgets.live import Live, LiveSwitch
 from napari_cfm.widgets.model_shelf import ModelShelf
-from napari_cfm.widgets.model_view import CardView, ModelFiles
-from napari_cfm.widgets.parts import Button, Choice, Label, column, form, listen, reveal
+from napari_cfm.widgets.model_view import CardView, ModelFiles, describe
+from napari_cfm.widgets.parts import Button, Choice, Label, Section, column, form, listen, reveal
 from napari_cfm.widgets.session import Session
 from napari_cfm.widgets.workspace import Workspace
 
@@ -63,7 +63,10 @@ class TrainStep(QWidget):
         self.bar, self.remark = JobBar(session), Label(tone="warning")
         self.card, self.files = CardView(), ModelFiles(session, lambda: session.models)
         settings = form({"Method": self.method, "Images": self.images}), self._start_field, self.marked
-        results = self.bar, self.remark, self.card, self.files
+        self.about_starter = Label(tone="hint")
+        self._starter_box = Section("About the starter model", column(self.about_starter))
+        self._starter_box.toggled.connect(self._describe_starter)
+        results = self.bar, self.remark, self.card, self._starter_box, self.files
         column(*settings, self.train_button, self.live, *results, on=self)
 
         self.method.changed.connect(self._refresh)
@@ -84,6 +87,7 @@ class TrainStep(QWidget):
         self.start.choose(classifier.start, quietly=True)
         self._start_field.setVisible(is_cell)
         self.live.setVisible(is_cell)
+        self._starter_box.setVisible(not session.models)
         by_image = self._marked_by_image()
         counts = sum(by_image, Counter())
         classes = f"{len(counts)} class{'es' * (len(counts) > 1)}"
@@ -103,6 +107,12 @@ class TrainStep(QWidget):
             self._shown = session.models
             self.card.show_models(session.models)
             self.files.refresh()
+
+    def _describe_starter(self, is_open: bool) -> None:
+        if is_open:
+            Job(
+                self._session, lambda _: describe([starter()]), self.about_starter.say, for_image=False
+            ).start()
 
     def _marked_by_image(self) -> list[Counter[str]]:
         project, shown = self._session.project, self._workspace.image
@@ -140,7 +150,7 @@ def _refined(learner: LiveLearner, lesson: Lesson, progress: Progress) -> _Train
     with suppress(CfmError):  # one class can refine a model, but cannot test it
         learner.validation(progress)
     assert learner.model is not None
-    return _Trained([learner.model], lesson.remarks)
+    return _Trained([learner.model], lesson.remarks + flattery(learner, lesson))
 
 
 def _from_nothing(read_lesson: Callable[[Progress], Lesson], method: str, progress: Progress) -> _Trained:

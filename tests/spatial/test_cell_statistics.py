@@ -43,7 +43,7 @@ def test_figures_of_a_nest_worked_out_by_hand():
     assert (found["Count: lymphocytes in tumour"], found["Count: lymphocytes in stroma"]) == (1, 2)
     assert found["Density: lymphocytes in stroma"] == pytest.approx(2 / (0.03 - found["Tumour area"]))
     assert found["Lymphocyte to cancer: median"] == 30
-    assert found["Lymphocytes within 20 µm"] == pytest.approx(100 / 3)
+    assert found["Lymphocytes near cancer (20 µm)"] == pytest.approx(100 / 3)
 
 
 @settings(max_examples=8)

@@ -141,7 +141,7 @@ def test_the_figures_follow_corrections_and_export(counting, session, qtbot, use
     counting.proposals.accept(counting.proposals.open_indices[:3], "=1+1")
     qtbot.waitUntil(lambda: counts.statistics.counts.get("=1+1") == 3, timeout=60_000)
     answers.extend([tmp_path / "figures.csv", tmp_path / "cells.csv"])
-    user.press(counts, "Export figures…")
+    user.press(counts, "Export counts…")
     user.press(counts, "Export cells…")
     user.wait(session)
     figures, cells = (

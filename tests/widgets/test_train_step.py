@@ -37,9 +37,10 @@ def test_by_default_the_starter_is_refined_and_the_model_comes_back_with_the_pro
     step, session, user, tmp_path
 ):
     open_tissue(session, tmp_path, 10)
+    session.project.rename_class("cancer", "Tumour")
     train(step, session, user)
     [model] = session.models
-    assert model.card.kind == "cell" and "refines" in model.card.details
+    assert model.card.kind == "cell" and "refines" in model.card.details and len(model.card.targets) == 3
     assert accuracy(session, "cancer") > 0.85 and step.card.table.rows[0][1].endswith("%")
     workspace, folder = session.service(Workspace), session.project.folder
     workspace.new_project()
