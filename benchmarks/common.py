@@ -3,6 +3,9 @@
 import os
 import platform
 import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from napari_cfm.base.threads import thread_count
@@ -17,3 +20,22 @@ def reference_data() -> Path:
 
 def machine() -> str:
     return f"{platform.machine()}, {thread_count()} threads, Python {platform.python_version()}"
+
+
+@contextmanager
+def private_cache() -> Iterator[None]:
+    """An empty cache, so that timings are cold and the user's own is left alone."""
+    before = os.environ.get("CFM_CACHE_DIR", "")
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["CFM_CACHE_DIR"] = folder
+        try:
+            yield
+        finally:
+            os.environ["CFM_CACHE_DIR"] = before
+
+
+def breast_cases() -> list:
+    from napari_cfm.annotations.cases import read_cases
+    from napari_cfm.models.examples import opened
+
+    return opened(read_cases(reference_data() / "breast" / "manifest.csv"))

@@ -164,7 +164,7 @@ def groups_of(points: np.ndarray, side: int) -> list[tuple[np.ndarray, Window]]:
 
 @lru_cache(maxsize=512)
 def _pooling(scope: Scope, start: int, stop: int, length: int) -> tuple[np.ndarray, np.ndarray]:
-    """Along one axis: Gaussian means at knots, cut off at the image's edge, and straight lines between them."""
+    """Along one axis: Gaussian means at knots, cut off at the image's edge, and lines between them."""
     sources = np.arange(max(start - scope.reach, 0), min(stop + scope.reach, length))
     knots = np.arange(start // scope.stride * scope.stride, stop + scope.stride - 1, scope.stride)
     apart = np.abs(sources - np.minimum(knots, length - 1)[:, None])

@@ -1,4 +1,4 @@
-"""Fitting a classifier to examples: a network when they are many, and a quick linear fit for live learning."""
+"""Fitting a classifier to examples: a network when they are many, else a quick linear fit."""
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -10,13 +10,13 @@ from napari_cfm.models.cell import Classifier
 from napari_cfm.models.cell_examples import BACKGROUND, Examples, weights_of
 from napari_cfm.models.network import Batch, Network, fit_network, sigmoid
 
-FEWEST_CELLS_FOR_NETWORK = 2500
+FEWEST_CELLS_FOR_NETWORK = 1500
 
 _BATCH = 256
 _ITERATIONS = 40
-_PENALTY = 30.0
-_SCOPE_PENALTIES = (2.0, 1.0, 1.0, 2.0)
-_REFINING_PENALTY = 3.0  # times as much: the base already knows
+_PENALTY = 15.0
+_SCOPE_PENALTIES = (4.0, 2.0, 1.0, 0.5)
+_REFINING_PENALTY = 5.0  # times as much: the base already knows
 
 
 def fit_classifier(examples: Examples, class_count: int, progress: Progress = silent) -> Classifier:

@@ -99,7 +99,7 @@ def held_out_logits(
     fit: Callable[[Examples], Classifier],
     progress: Progress = silent,
 ) -> np.ndarray:
-    """(examples, classes), each from a fit that did not see it; NaN for a class that the fit knew nothing of."""
+    """(examples, classes), each from a fit that did not see it; NaN for a class that the fit lacked."""
 
     def score(split: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         training, held_out = split

@@ -8,7 +8,7 @@ from napari_cfm.slides.slide import Slide
 
 
 def unfamiliarity_warning(model: Model, slide: Slide) -> str | None:
-    """One or two sentences, or None. It compares colour, strength, sharpness and size, not the kind of tissue."""
+    """A warning, or None. It compares colour, strength, sharpness and size, not the kind of tissue."""
     known = model.vocabulary.appearance
     if known is None:
         return None
@@ -22,7 +22,8 @@ def unfamiliarity_warning(model: Model, slide: Slide) -> str | None:
     ]
     if not differences:
         return None
+    reasons = "; ".join(dict.fromkeys(differences))
     return (
-        f"{slide.name} is unlike the images that the model was trained on: {'; '.join(dict.fromkeys(differences))}. "
+        f"{slide.name} is unlike the images that the model was trained on: {reasons}. "
         "Check its pixel size and stain, and mark some of its cells before you trust the result."
     )

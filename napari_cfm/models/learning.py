@@ -29,7 +29,7 @@ class Confusion(NamedTuple):
 
 
 class LearningCurve(NamedTuple):
-    """For each number of cells trained on, the mean over classes of the share of held-out cells named right."""
+    """By the number of cells trained on: the share of held-out cells named right, averaged over classes."""
 
     cells: np.ndarray
     accuracy: np.ndarray

@@ -1,4 +1,4 @@
-"""Learning as the user clicks: features are kept, so a click costs one small fit and one pass over the view."""
+"""Learning as the user clicks: features are kept, so a click costs a small fit and a pass over the view."""
 
 from collections import OrderedDict
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ from napari_cfm.models.nuclei import detector_of
 from napari_cfm.slides.slide import Slide
 
 MAX_LIVE_CELLS = 4000
-_SPOTS_AROUND = 2
+SPOTS_AROUND = 2
 _VIEWS_KEPT = 2
 _TAKEN_PX = 10
 
@@ -192,7 +192,7 @@ class LiveLearner:
         positions = case.cells.positions[chosen]
         keys, spots = (
             positions @ [1, 1j],
-            spots_of(surroundings.view.from_image(positions), surroundings, _SPOTS_AROUND),
+            spots_of(surroundings.view.from_image(positions), surroundings, SPOTS_AROUND),
         )
         features = np.empty((*spots.shape[:2], surroundings.encoding.feature_count), np.float32)
         is_new = np.ones(len(keys), bool)

@@ -23,6 +23,7 @@ from napari_cfm.models.svm import TrainingKernel
 from napari_cfm.models.validation import cross_validate, honest_splits
 
 MAX_TRAINING_TILES = {"paper": 5000, "fast": 3000}  # the kernel matrix grows with the square
+COST = 1 / 3  # not the paper's 1: overlapping tiles repeat each other, and the heatmaps turned noisy
 _TILES_AT_ONCE = 16
 
 
@@ -58,7 +59,8 @@ def train_tile_model(
     vocabulary = learn_vocabulary(slides, recipe, portion(progress, 0, 0.2))
     histograms = tile_histograms(cases, tiles, vocabulary, portion(progress, 0.2, 0.8))
     kernel = TrainingKernel(histograms, vocabulary.bounds, kernel_name, portion(progress, 0.8, 0.88))
-    machine = kernel.fit(tiles.labels)
+    cost = COST / len(recipe.types)  # as if the kernels were averaged
+    machine = kernel.fit(tiles.labels, cost)
 
     validation, notes = None, pixel_size_notes(cases, recipe.mpp)
     if validate:
@@ -67,7 +69,7 @@ def train_tile_model(
             tiles.labels,
             honest_splits(patients, tiles.cases, tiles.places * TILE_STRIDE_PX, TILE_PX),
             "tile",
-            lambda training, held_out: kernel.held_out_scores(tiles.labels, training, held_out),
+            lambda training, held_out: kernel.held_out_scores(tiles.labels, training, held_out, cost),
             portion(progress, 0.9, 1),
         )
         if validation is None:
