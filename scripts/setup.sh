@@ -6,7 +6,7 @@ VENV="$ROOT/.venv"
 # What Qt and OpenGL need on Debian and Ubuntu.
 VIEWER_PACKAGES="libgl1 libegl1 libglx-mesa0 libgl1-mesa-dri libglib2.0-0 libdbus-1-3 libfontconfig1
     fonts-dejavu-core libx11-xcb1 libxkbcommon-x11-0 libxcb-cursor0 libxcb-icccm4 libxcb-image0
-    libxcb-keysyms1 libxcb-render-util0 libxcb-shape0 libxcb-xinerama0"
+    libxcb-keysyms1 libxcb-render-util0 libxcb-shape0 libxcb-xinerama0 libgssapi-krb5-2"
 # A screen for the tests' windows, and the SIFT that ours is compared with.
 TEST_PACKAGES="xvfb xauth libvlfeat-dev"
 
