@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from napari_cfm.annotations.adding import Additions
     from napari_cfm.samples.synthetic_set import SyntheticSet
 
+_ROOMY_PX, _TITLE_BAR_PX = (1440, 900), 32
 _DEMO_CELLS_PER_CLASS = 12
 _NOT_IMAGES = (".csv", ".tsv", ".txt", ".xlsx", ".geojson", ".json", ".xml", ".gz", ".zip")
 _WELCOME = (
@@ -36,11 +37,21 @@ def launch(files: Sequence[Path], image_options: dict[str, Any]) -> Panel:
     import napari
 
     panel = dock_panel(napari.Viewer(title="napari-cfm"))
+    _make_room(panel)
     if files:
         open_files(panel, files, image_options)
     else:
         open_demo(panel)
     return panel
+
+
+def _make_room(panel: Panel) -> None:
+    """At napari's first size, little of the image is left between the docks."""
+    window: Any = panel.window()
+    screen = window.screen().availableGeometry()
+    if not window.isMaximized() and window.width() < min(_ROOMY_PX[0], screen.width()):
+        window.resize(min(_ROOMY_PX[0], screen.width()), min(_ROOMY_PX[1], screen.height() - _TITLE_BAR_PX))
+        window.move(screen.topLeft())
 
 
 def open_files(panel: Panel, files: Sequence[Path], image_options: dict[str, Any]) -> None:
