@@ -88,7 +88,7 @@ def lobular(cases: list[Case], count: int = 10) -> None:
         train_from_table(cases, TABLES / name, target, positive=positive, negative=negative, seed=seed)
         for seed in range(count)
     ]
-    settings = ScreenSettings(positive=(str(positive),), negative=(str(negative),), permutations=0)
+    settings = ScreenSettings(positive=(str(positive),), negative=(str(negative),))
     for own in ({}, {"folds": "sites"}, {"method": "paper"}):
         results = screen_cohort(cases, TABLES / name, settings.model_copy(update=own), features=[target])
         print(f"\nscreened, {own or 'by default'}: {results.describe(0)[0]}")
@@ -107,7 +107,7 @@ def calibration(cohort: Cohort) -> None:
     for engine, count, is_binary in runs:
         values = random.normal(size=(count, len(cohort.patients)))
         table = table_of({f"f{index}": row > 0.5 if is_binary else row for index, row in enumerate(values)})
-        settings = ScreenSettings.checked(engine=engine, permutations=0)
+        settings = ScreenSettings.checked(engine=engine)
         frame = screen_features(cohort.kernel, np.full(len(cohort.patients), -1), table, settings).frame
         print(
             f"{engine}, {count:,} {'two-class' if is_binary else 'measured'} features: "

@@ -23,6 +23,7 @@ from napari_cfm.cohort.engines import EngineName, nested_scores
 from napari_cfm.cohort.feature_table import Feature
 from napari_cfm.cohort.screening import screen_features
 from napari_cfm.cohort.settings import ScreenSettings
+from napari_cfm.cohort.significance import adjusted
 from napari_cfm.cohort.splits import FoldDealer
 from napari_cfm.cohort.tables import read_feature_table
 from napari_cfm.cohort.targets import Rule, splits_of
@@ -113,6 +114,8 @@ def genome(count: int = 60_000, planted: int = 600) -> None:
     )
     print(f"planted and found: {frame['significant'][is_planted].sum()} of {planted}")
     print(f"false discoveries: {frame['significant'][~is_planted].sum()}")
+    unchecked = adjusted(np.minimum(frame["p_paper"] * frame["splits"], 1).to_numpy()) <= 0.05
+    print(f"  without the check against shuffled features: {unchecked[~is_planted].sum()}")
     print(
         f"confirmed by the exact engine: {(frame['confirmed'] == 'yes').sum()} "
         f"of {(frame['confirmed'] != '').sum()}"

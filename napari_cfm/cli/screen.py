@@ -55,7 +55,7 @@ def screen(
     ] = "bh",
     alpha: Annotated[float, typer.Option(help="The false discovery rate.")] = 0.05,
     permutations: Annotated[
-        int | None, typer.Option(metavar="N", help="Shuffled features for the Monte-Carlo bound; 0 for none.")
+        int | None, typer.Option(metavar="N", help="Shuffled features, which check the p-values.")
     ] = None,
     min_cases: Annotated[int, typer.Option(metavar="N", help="The fewest patients on either side.")] = 5,
     best_by: Annotated[

@@ -20,7 +20,7 @@ from napari_cfm.cohort.feature_table import Feature, FeatureTable
 from napari_cfm.cohort.morphology import join
 from napari_cfm.cohort.results import COLUMNS, ScreenResults
 from napari_cfm.cohort.settings import ScreenSettings
-from napari_cfm.cohort.significance import ALPHA, adjusted, monte_carlo_fdr, rejection_level
+from napari_cfm.cohort.significance import ALPHA, adjusted, calibrated, monte_carlo_fdr, rejection_level
 from napari_cfm.cohort.tables import read_feature_table
 from napari_cfm.cohort.targets import may_be_grade
 from napari_cfm.cohort.validation import Validator
@@ -95,27 +95,34 @@ def screen_features(
     frame = pd.DataFrame({name: values[source] for name, values in found.items()})
     frame["feature"] = [table.names[row] for row in rows]
     frame["gene"] = [table.genes.get(row, "") for row in rows.tolist()]
-    frame["q"] = adjusted(frame["p"].to_numpy(), settings.fdr)
-    frame["significant"] = hits = frame["q"] <= settings.alpha
-    checked = hits & frame["p_sites_apart"].notna()
-    frame["sites"] = np.where(checked, np.where(frame["p_sites_apart"] <= ALPHA, "holds", "vanishes"), "")
 
     count = _permutation_count(settings, len(rows))
-    shuffled = np.empty(0)
+    shuffled = shuffled_p = np.empty(0)
     if count:
         decoys = _shuffled([features[index] for index in source], count, sites, settings)
         shuffling = portion(progress, 0.75, 0.9)
         null = validate_all(
             Batch(decoys, None, False), validator, settings, cluster, shuffling, "Shuffled controls"
         )
-        shuffled = null["balanced_accuracy"][null["skipped"] == ""]
+        shuffled, shuffled_p = (null[name][null["skipped"] == ""] for name in ("balanced_accuracy", "p"))
     frame["fdr_monte_carlo"] = monte_carlo_fdr(frame["balanced_accuracy"].to_numpy(), shuffled)
+    frame["p"] = calibrated(frame["p"].to_numpy(), shuffled_p)
+    frame["q"] = adjusted(frame["p"].to_numpy(), settings.fdr)
+    frame["significant"] = hits = frame["q"] <= settings.alpha
+    checked = hits & frame["p_sites_apart"].notna()
+    frame["sites"] = np.where(checked, np.where(frame["p_sites_apart"] <= ALPHA, "holds", "vanishes"), "")
 
     frame[["balanced_accuracy_exact", "p_exact"]], frame["confirmed"] = np.nan, ""
     if engine == "fast" and settings.confirm and hits.any():
         exact = Validator(kernel, sites, "exact", settings.seed)
         _confirm(
-            frame, [features[index] for index in source], exact, settings, cluster, portion(progress, 0.9, 1)
+            frame,
+            [features[index] for index in source],
+            shuffled_p,
+            exact,
+            settings,
+            cluster,
+            portion(progress, 0.9, 1),
         )
     used = settings.model_copy(update={"engine": engine, "permutations": count})
     frame = frame[list(COLUMNS)].astype({"n": int, "n_high": int, "splits": int})
@@ -166,6 +173,7 @@ def _shuffled(
 def _confirm(
     frame: pd.DataFrame,
     features: list[Feature],
+    shuffled_p: np.ndarray,
     exact: Validator,
     settings: ScreenSettings,
     cluster: Cluster | None,
@@ -177,7 +185,7 @@ def _confirm(
     batch = Batch(features[:count], frame["split"][:count].astype(int).tolist(), False)
     found = validate_all(batch, exact, settings, cluster, progress, "Confirming with the exact engine")
     level = rejection_level(hit_count, len(frame), settings.alpha, settings.fdr)
-    rows = frame.index[:count]
+    rows, p = frame.index[:count], calibrated(found["p"], shuffled_p)
     frame.loc[rows, "balanced_accuracy_exact"] = found["balanced_accuracy"]
-    frame.loc[rows, "p_exact"] = found["p"]
-    frame.loc[rows, "confirmed"] = np.where(found["p"] <= level, "yes", "no")
+    frame.loc[rows, "p_exact"] = p
+    frame.loc[rows, "confirmed"] = np.where(p <= level, "yes", "no")

@@ -26,7 +26,7 @@ class ScreenSettings(BaseModel):
     fdr: Procedure = "bh"
     alpha: float = Field(default=ALPHA, gt=0, lt=1)
     permutations: int | None = Field(default=None, ge=0, le=1_000_000)
-    """Shuffled features for the Monte-Carlo bound; by default 200 or more, in step with the table."""
+    """Shuffled features, which check the p-values; by default 200 or more, in step with the table."""
     confirm: int = Field(default=200, ge=0)
     """How many of the fast engine's hits the exact one repeats."""
     seed: int = Field(default=0, ge=0)

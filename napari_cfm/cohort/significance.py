@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 Procedure = Literal["bh", "by"]
 ALPHA = 0.05
+_TAIL_SHARE, _FEWEST_IN_TAIL = 0.1, 10
 
 
 def balanced_accuracy(labels: np.ndarray, scores: np.ndarray) -> np.ndarray:
@@ -34,6 +35,23 @@ def hoeffding_exponent(accuracy: ArrayLike, high_count: ArrayLike, low_count: Ar
 def corrected_p(exponent: float, splits_tried: int) -> float:
     """Bonferroni's bound for having reported the best of several splits."""
     return float(min(splits_tried * np.exp(-exponent), 1.0))
+
+
+def calibrated(p_values: np.ndarray, shuffled: np.ndarray) -> np.ndarray:
+    """Each p, or the share of shuffled features that would reach it if that is larger.
+
+    Hoeffding's bound assumes independent predictions, but every patient also trains the others' models. In a
+    large cohort it is too small far out in the tail, which is where a genome's threshold lies. That tail is
+    extrapolated as an exponential in -log p, whose scale is raised by one standard error.
+    """
+    null = -np.log(np.maximum(shuffled, 1e-300))
+    start = np.quantile(null, 1 - _TAIL_SHARE) if len(null) else 0.0
+    excess = null[null > start] - start
+    if len(excess) < _FEWEST_IN_TAIL:
+        return p_values
+    scale = excess.mean() * (1 + 1 / np.sqrt(len(excess)))
+    beyond = np.minimum(p_values * np.exp(start), 1) ** (1 / scale)
+    return np.maximum(p_values, len(excess) / len(null) * beyond)
 
 
 def adjusted(p_values: np.ndarray, procedure: Procedure = "bh") -> np.ndarray:

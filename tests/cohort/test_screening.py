@@ -104,7 +104,8 @@ def test_random_labels_are_rarely_significant_and_planted_ones_are_found():
         [90, 1, "yes"],
         [72, 9, "yes"],
     ]
-    np.testing.assert_allclose(frame["p"], np.minimum(frame["p_paper"] * frame["splits"], 1))
+    assert (frame["p"] >= np.minimum(frame["p_paper"] * frame["splits"], 1)).all()
+    assert frame["p"].is_monotonic_increasing
     assert null["fdr_monte_carlo"].median() > 0.8
 
 
@@ -119,6 +120,7 @@ def test_the_paper_picks_the_most_accurate_quantile_and_yekutieli_is_stricter():
         True,
     ]
     assert (papers["balanced_accuracy"] >= ours["balanced_accuracy"]).all()
+    np.testing.assert_allclose(ours["p"], np.minimum(ours["p_paper"] * ours["splits"], 1))
     assert strict["q"]["trait"] == pytest.approx(ours["q"]["trait"] * (1 / np.arange(1, 42)).sum())
 
 

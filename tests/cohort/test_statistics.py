@@ -36,6 +36,16 @@ def test_q_values_reject_what_the_step_up_rule_does(p, procedure):
     assert (significance.adjusted(p, procedure) <= 0.05).sum() == last
 
 
+def test_shuffled_features_mend_p_values_whose_tail_is_too_heavy():
+    random = np.random.default_rng(0)
+    heavy, shuffled = (np.minimum(3 * random.random(size) ** 1.4, 1) for size in (1_000_000, 2000))
+    mended = significance.calibrated(heavy, shuffled)
+    assert (heavy < 1e-4).mean() > 5e-4
+    assert 1e-5 < (mended < 1e-4).mean() <= 1e-4
+    np.testing.assert_array_equal(significance.calibrated(heavy, np.sqrt(shuffled)), heavy)
+    np.testing.assert_array_equal(significance.calibrated(heavy, shuffled[:20]), heavy)
+
+
 def test_the_monte_carlo_bound_is_a_quotient_of_tails():
     bound = significance.monte_carlo_fdr(np.array([0.9, 0.6, 0.5, 0.4]), np.repeat([0.5, 0.6], [90, 9]))
     np.testing.assert_allclose(bound, [0.01 / 0.25, 0.1 / 0.5, 1, 1])
