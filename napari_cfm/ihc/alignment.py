@@ -46,7 +46,7 @@ class Alignment:
                 "The alignment failed: no matching tissue was found. "
                 "Check that these are neighbouring sections, or give three or more landmark pairs."
             )
-        distance = None if self.mismatch_px is None else self.mismatch_px * (mpp or 1)
+        distance = None if self.mismatch_px is None else max(self.mismatch_px, 1) * (mpp or 1)
         length = distance is not None and f"{distance:.{0 if distance >= 10 else 1}f} {'µm' if mpp else 'px'}"
         pairs = f"{len(self.landmarks)} landmark pair{'' if len(self.landmarks) == 1 else 's'}"
         if self.quality == "landmarks":

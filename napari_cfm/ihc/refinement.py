@@ -15,7 +15,7 @@ from napari_cfm.ihc.transform import Transform, fit_affine, spans_an_area
 
 COARSE_SIDE_PX = 192
 _MAX_BLOCKS = 2500
-_STIFFNESS = 1.0
+_STIFFNESS = 0.25
 _CHECK_SIDE_PX = 384
 _CHECK_REACH_PX = 12
 _AGREEMENT_PX = 2.5
@@ -94,7 +94,7 @@ class Evidence(NamedTuple):
     @property
     def is_beyond_luck(self) -> bool:
         """Unrelated synthetic sections stay below 0.05, unless they are so small that a few blocks decide."""
-        return self.least_share >= (0.1 if self.agreeing >= 16 else 0.3)
+        return self.least_share >= (0.08 if self.blocks >= 48 else 0.3)
 
 
 def evidence_for(pair: Pair, affine: Transform) -> Evidence:
@@ -119,12 +119,13 @@ def refine_non_rigid(pair: Pair, transform: Transform, progress: Progress = sile
     area = pair.shared(transform)
     for index, step in enumerate(steps):
         progress(index / len(steps), "Fitting the tissue's local stretch")
-        stride = max(12, round(np.sqrt(np.prod(area.shape, dtype=float) / _MAX_BLOCKS) / step))
+        stride = max(8, round(np.sqrt(np.prod(area.shape, dtype=float) / _MAX_BLOCKS) / step))
         shape = np.ceil(np.divide(area.shape, stride * step)).astype(int) + 1
         transform = transform.on_grid(area[:2], stride * step, (max(shape[0], 3), max(shape[1], 3)))
-        side = int(np.clip(2 * stride, 24, 64))
+        side = int(np.clip(2 * stride, 16, 64))
         for reach in (10, 6, 4) if index == 0 else (6, 4) if index < len(steps) - 1 else (6,):
-            transform = _bent(transform, pair.match(transform, step, side, stride, reach), step)
+            found = pair.match(transform, step, side, stride, reach)
+            transform = _bent(transform, found, step)
     return transform
 
 
@@ -137,15 +138,18 @@ def _bent(transform: Transform, found: Matches, step: float) -> Transform:
     sampling = _interpolation(shape, (centres - transform.origin) / transform.spacing)
     wanted = shifts + transform.displacement_at(centres + shifts)
     current = transform.displacements.reshape(-1, 2)
-    roughness = _roughness(shape)
-    trust = (correlations / 0.5) ** 2
+    # The further apart the sections were cut, the more the matches scatter, and the more must be averaged.
+    neighbours = KDTree(centres).query(centres, min(25, len(centres)))[1][:, 1:]
+    scatter = float(np.median(np.linalg.norm(shifts - np.median(shifts[neighbours], axis=1), axis=1))) / step
+    roughness = _roughness(shape) * _STIFFNESS * (scatter**2 + 0.1)
+    trust = (correlations / np.median(correlations)) ** 3
     field = current
     for tolerance in (6, 2.5, 1.5):
-        errors = np.linalg.norm(sampling @ field - wanted, axis=1) / (tolerance * step)
+        errors = np.linalg.norm(sampling @ field - wanted, axis=1) / (max(tolerance, 4 * scatter) * step)
         weighted = sampling.T @ sparse.diags(trust / (1 + errors**2) ** 2)
         # Without matches, what coarser scales found stays as it is.
-        system = weighted @ sampling + _STIFFNESS * roughness + 1e-4 * sparse.identity(len(current))
-        pull = weighted @ (wanted - sampling @ current) - 0.3 * _STIFFNESS * (roughness @ current)
+        system = weighted @ sampling + roughness + 1e-4 * sparse.identity(len(current))
+        pull = weighted @ (wanted - sampling @ current) - 0.3 * (roughness @ current)
         field = current + spsolve(system.tocsc(), pull, permc_spec="MMD_AT_PLUS_A")
     for share in (1, 0.5, 0.25):
         bent = replace(transform, displacements=(current + share * (field - current)).reshape(*shape, 2))

@@ -22,6 +22,7 @@ from napari_cfm.slides.options import MODALITY_NAMES
 from napari_cfm.spatial.quadrat_display import statistics_text
 
 _PICTURE_PX = 1000
+_PICTURES_A_FIGURE = 6
 _MAX_DOTS = 50_000
 _MODEL_KINDS = {"tile": "Tile classifier", "cell": "Cell classifier", "molecular": "Marker model"}
 
@@ -34,7 +35,7 @@ def picture_of(rendering: Rendering, mpp: float | None, side_px: int = _PICTURE_
 
 def _illustration(name: str, found: Findings, renderings: Sequence[Rendering], caption: str) -> Illustration:
     pictures = [picture_of(each, found.slide.mpp) for each in renderings]
-    return Illustration(name, pictures_figure(pictures, 2 if len(pictures) == 4 else 3), caption)
+    return Illustration(name, pictures_figure(pictures, at_least=2), caption)
 
 
 def case_chapters(found: Findings, command: str = "") -> list[Chapter]:
@@ -79,16 +80,12 @@ def _images(found: Findings) -> list[Block]:
         "A heatmap shows, on the grey image, how much each place speaks for or against its class or marker. "
         "Glass, and parts that were not analysed, are neutral."
     ) * bool(found.heatmaps)
-    blocks: list[Block] = [_illustration("comparison", found, shown, caption)]
-    others = [
-        each for name, each in found.heatmaps.items() if name not in ("cancer", "lymphocyte", found.marker)
+    others = [name for name in found.heatmaps if name not in ("cancer", "lymphocyte", found.marker)]
+    shown += [heatmap_rendering(found.slide, found.heatmaps[name], found.colours) for name in others]
+    return [
+        _illustration("heatmaps", found, shown[start : start + _PICTURES_A_FIGURE], "" if start else caption)
+        for start in range(0, len(shown), _PICTURES_A_FIGURE)
     ]
-    for start in range(0, len(others), 6):
-        renderings = [
-            heatmap_rendering(found.slide, each, found.colours) for each in others[start : start + 6]
-        ]
-        blocks.append(_illustration("further heatmaps", found, renderings, ""))
-    return blocks
 
 
 def _fluorescence(found: Findings) -> list[Block]:
@@ -129,7 +126,7 @@ def _cells(found: Findings) -> list[Block]:
     )
     remark = f"Counted from {found.cells_source} cells, in {where}."
     if not found.cells_are_complete:
-        measures = [each for each in measures if each.name.startswith(("All", "Count"))]
+        measures = [each for each in measures if each.name.startswith("Count") and " in " not in each.name]
         remark += " Not every cell is marked, so shares and densities would mislead and are left out."
     full = ["measure", "value", "unit"], [list(each) for each in measures]
     return [

@@ -42,7 +42,7 @@ _SCREEN_COLUMNS = {
     "significant": "Significant",
     "sites": "With sites apart",
 }
-_MEASURES = ("All cells", "Tumour cell share", "Density: lymphocyte")
+_MEASURES = ("Count: all cells", "Tumour cell share", "Density: lymphocyte")
 
 
 def findings_of(

@@ -11,7 +11,7 @@ from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.heatmaps.heatmap import Heatmap
 from napari_cfm.spatial.maps import Lattice, SignalMap, array_map, heatmap_map, inside_polygons
-from napari_cfm.spatial.significance import shift_p_value, signed_root_chi2
+from napari_cfm.spatial.significance import is_one_sided, shift_p_value, signed_root_chi2
 
 UNUSED, BOTH, ONLY_A, ONLY_B, NEITHER = range(5)
 DEFAULT_SIDE_SHARE = 0.1
@@ -39,6 +39,8 @@ class QuadratResult:
     p_shift: float
     p_exact: float | None
     """Fisher's exact test, where an expected count is below 5."""
+    are_one_sided: bool = False
+    """Each map is one patch at an edge. Two such meet by luck more often than any shift can tell."""
 
     @property
     def ratio(self) -> float:
@@ -61,7 +63,7 @@ class QuadratResult:
         """ "co-localised", "apart", "no evidence" or "not testable"."""
         if self._uniform_map():
             return "not testable"
-        if max(self.p_shift, self.p_exact or 0) >= SIGNIFICANCE:
+        if self.are_one_sided or max(self.p_shift, self.p_exact or 0) >= SIGNIFICANCE:
             return "no evidence"
         return "co-localised" if self.table[0][0] > self.expected_both else "apart"
 
@@ -70,6 +72,9 @@ class QuadratResult:
         if uniform := self._uniform_map():
             return f"No test is possible, because {uniform}: change its threshold or the quadrat size."
         pair = f"The {self.names[0]} and the {self.names[1]}"
+        unclear = f"It is not clear that {pair[0].lower()}{pair[1:]} go together"
+        if self.are_one_sided:
+            return f"{unclear}: each is a single patch at an edge, and two such often meet by luck."
         counts = (
             f"{self.table[0][0]} of {np.sum(self.table)} quadrats hold both, where chance gives "
             f"{self.expected_both:.1f} (shift p {p_relation(self.p_shift)}"
@@ -79,7 +84,7 @@ class QuadratResult:
         return {
             "co-localised": f"{pair} are co-localised: {counts}.",
             "apart": f"{pair} avoid each other: {counts}.",
-            "no evidence": f"It is not clear that {pair[0].lower()}{pair[1:]} go together: {counts}.",
+            "no evidence": f"{unclear}: {counts}.",
         }[self.verdict]
 
     def _uniform_map(self) -> str | None:
@@ -184,6 +189,7 @@ class MapPair:
             p=float(stats.chi2.sf(chi2, 1)),
             p_shift=shift_p_value(in_a, in_b, used),
             p_exact=float(stats.fisher_exact(table).pvalue) if least_expected < _LEAST_EXPECTED else None,
+            are_one_sided=is_one_sided(in_a, used) and is_one_sided(in_b, used),
         )
 
     def _check(self, side_px: float, thresholds: Sequence[float | None], share: float | None) -> None:

@@ -29,10 +29,22 @@ def shift_p_value(in_a: np.ndarray, in_b: np.ndarray, used: np.ndarray) -> float
     return float(np.mean(shifted >= shifted[0, 0, 0] - 1e-9))
 
 
+def is_one_sided(holds: np.ndarray, used: np.ndarray) -> bool:
+    """Whether the signal is a single patch at the edge of the area, as that of a mere gradient is."""
+    box = ndimage.find_objects(used.astype(np.uint8))[0]
+    filled = _filled(holds[box], used[box])
+    return all(
+        ndimage.label(part)[1] == 1 and part.sum() > part[1:-1, 1:-1].sum() for part in (filled, ~filled)
+    )
+
+
+def _filled(holds: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Unused quadrats take their nearest used neighbour's state, so every shift compares as many quadrats."""
+    return holds[tuple(ndimage.distance_transform_edt(~used, return_distances=False, return_indices=True))]
+
+
 def _shifted_statistics(resting: np.ndarray, moving: np.ndarray, used: np.ndarray) -> np.ndarray:
-    # Unused quadrats take their nearest used neighbour's state, so every shift compares as many quadrats.
-    nearest = ndimage.distance_transform_edt(~used, return_distances=False, return_indices=True)
-    mirrored = np.pad(moving[tuple(nearest)], [(0, side) for side in used.shape], mode="symmetric")
+    mirrored = np.pad(_filled(moving, used), [(0, side) for side in used.shape], mode="symmetric")
     spectrum = fft.rfft2(mirrored.astype(float))
 
     def count_under(where: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from napari_cfm.widgets.parts import Button, Label, column, listen, row
 from napari_cfm.widgets.session import Session
 
 _CLICK_PX = 4  # a longer drag pans
-_MARK_PX = 14  # on the screen
+_MARK_PX = 18  # on the screen
 
 
 class Landmarks(QWidget):
@@ -54,14 +54,13 @@ class Landmarks(QWidget):
                 name=name,
                 symbol="cross",
                 face_color="#00ff60",
-                border_color="black",
+                border_width=0,
                 canvas_size_limits=(_MARK_PX, _MARK_PX),
                 features={"number": np.zeros(0, int)},
-                text={"string": "{number}", "color": "black", "size": 11, "anchor": "upper_left"},
+                text={"string": "{number}", "color": "#00c040", "size": 12, "anchor": "upper_left"},
                 metadata={ON_IHC: bool(self._layers)},
                 **self._session.placement(),
             )
-            layer.editable = False
             layer.mouse_drag_callbacks.append(self._on_mouse)
             self._layers.append(self._session.add_layer(layer, select=True))
         self.is_on = True
@@ -143,5 +142,4 @@ class Landmarks(QWidget):
             positions = np.array(spots, float).reshape(-1, 2)
             layer.data = section.alignment.transform.to_fixed(positions) if pane else positions
             layer.features = {"number": np.arange(len(positions)) + 1}
-            layer.size = max(section.shape)  # the limits on the screen decide
-            layer.selected_data = set()
+            layer.selected_data, layer.editable = set(), False

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -52,8 +53,11 @@ class Sections:
             raise CfmError("Open the H&E image first.")
         self.wake()
         chosen = SavedSection(Path(path))
-        if role in self.by_role and self.by_role[role].slide.path == chosen.path.absolute():
-            chosen = SavedSection(chosen.path, self.settings[role])
+        if (project := self._session.project) is not None and project.current is not None:
+            with suppress(CfmError):  # damaged settings start afresh
+                before = saved.saved_section(project, role)
+                if before is not None and before.path.name == chosen.path.name:  # keep its landmarks
+                    chosen = SavedSection(chosen.path, before.settings)
 
         def done(section: Section) -> None:
             self.settings[role] = chosen.settings

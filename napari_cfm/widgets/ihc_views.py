@@ -9,6 +9,7 @@ from psygnal import Signal
 from qtpy.QtCore import QTimer
 
 from napari_cfm.base.errors import CfmError
+from napari_cfm.heatmaps.colours import COLOUR_MAPS
 from napari_cfm.ihc import composites
 from napari_cfm.ihc.renderings import Look, Rendering, papers_comparison, section_rendering
 from napari_cfm.ihc.saved import ROLES, Role
@@ -31,6 +32,13 @@ OVERLAY = "cfm_overlay"
 _WITH_IHC = ("side", "swipe", "blend")
 _PANES = ("comparison", "fluorescence", "channels")
 _GAP_PX = 4
+
+
+def _title(rendering: Rendering) -> Title:
+    if rendering.evidence_colours is None:
+        return rendering.title, rendering.legend
+    stops = COLOUR_MAPS[rendering.evidence_colours]
+    return rendering.title, {"for": stops[1.0], "against": stops[-1.0]}
 
 
 class Views:
@@ -158,7 +166,7 @@ class Views:
         self._remove_ihc()
         if not renderings or len(renderings) != len(self.panes):
             self._remove_panes(and_unhide=not renderings)
-            self.panes = [RenderingLayer(self._session, rendering) for rendering in renderings]
+            self.panes = [RenderingLayer(self._session, rendering, "pane: ") for rendering in renderings]
             for pane in self.panes:
                 self._session.add_layer(pane.layer)
         else:
@@ -190,7 +198,7 @@ class Views:
             for layer in [each for each in layers if each.visible and each not in ours]:
                 self._hidden.append(layer)
                 layer.visible = False
-            titles = [(pane.rendering.title, pane.rendering.legend) for pane in self.panes]
+            titles = [_title(pane.rendering) for pane in self.panes]
             self._set_grid({"stride": 1, "shape": self._best_shape(len(ours))} if len(ours) > 1 else None)
         elif self.ihc is not None and self.view == "side":
             # napari fills its panes with equally many layers each, in their order.

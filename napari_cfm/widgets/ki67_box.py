@@ -155,7 +155,8 @@ class Ki67Box(QWidget):
                 section.alignment.transform.to_fixed(positions),
                 size / section.alignment.transform.scale,
             )
-        look = {"name": "Ki67 nuclei", "size": size, "face_color": colours, "border_color": "black"}
+        look = {"name": "Ki67 nuclei", "size": size, "face_color": colours, "border_width": 0}
+        look["canvas_size_limits"] = 3, 20
         self.layer = Points(
             positions, metadata={ON_IHC: section is not None}, **look, **self._session.placement()
         )

@@ -13,6 +13,7 @@ from napari_cfm.ihc.signals import IHC, PREDICTION, Signal, comparable, signals_
 from napari_cfm.spatial.comparison import Comparison, QuadratSize, compare
 from napari_cfm.spatial.maps import tissue_map
 from napari_cfm.spatial.quadrat_display import quadrat_picture
+from napari_cfm.widgets.heatmap_layers import HeatmapLayers
 from napari_cfm.widgets.heatmap_region import DrawnRegion
 from napari_cfm.widgets.ihc_sections import Sections
 from napari_cfm.widgets.ihc_views import ON_IHC, OVERLAY, Views
@@ -240,6 +241,7 @@ class QuadratPanel(QWidget):
             self._used, self._tests.area, self._tests.region = inputs, description, region
             if self._views.panes:
                 self._views.set(view="side" if self._views.section else "off")
+            self.session.service(HeatmapLayers).show_only(None)  # their colours would mix with the quadrats'
             self._show(comparisons)
             reveal(self._results)
 

@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QGridLayout, QPushButton, QSizePolicy, QWidget
 
 from napari_cfm.spatial.quadrat import BOTH, NEITHER, ONLY_A, ONLY_B
 from napari_cfm.spatial.quadrat_display import COLOURS, state_names, statistics_text
-from napari_cfm.widgets.parts import Choice, Label, column, form, plain_tooltip
+from napari_cfm.widgets.parts import Choice, Label, column, form, plain_tooltip, row
 
 if TYPE_CHECKING:
     from napari_cfm.spatial.quadrat import QuadratResult
@@ -19,10 +19,18 @@ _EXPLANATIONS = {
     "Chi-squared": "Pearson's statistic, as in the paper.",
     "Chi-squared p": "The paper's p-value. It takes quadrats to be independent, so is often too small.",
     "Shift p": "How often sliding one map over the other gives as much. The verdict rests on it.",
-    "Exact p": "Fisher's test, shown because an expected count is below 5.",
     "Ratio": "Quadrats with both, divided by those with only one.",
     "Odds ratio": "Above 1, the maps go together; below 1, they avoid each other.",
+    "Exact p": "Fisher's test, shown because an expected count is below 5.",
 }
+
+
+def _lettered(letter: str, choice: Choice) -> QWidget:
+    label = Label(letter)
+    label.setFixedWidth(12)
+    choice.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+    choice.view().setMinimumWidth(260)
+    return row(label, choice)
 
 
 class ResultColumn(QWidget):
@@ -44,6 +52,7 @@ class ResultColumn(QWidget):
         for text, place in (("B", (0, 1)), ("no B", (0, 2)), ("A", (1, 0)), ("no A", (2, 0))):
             heading = Label(text, "hint")
             heading.setWordWrap(False)
+            heading.setMinimumWidth(30)
             heading.setAlignment(Qt.AlignmentFlag.AlignCenter)
             grid.addWidget(heading, *place)
         for state, place in _PLACES.items():
@@ -58,7 +67,8 @@ class ResultColumn(QWidget):
             label.setAlignment(Qt.AlignmentFlag.AlignRight)
             for each in (label, layout.labelForField(label)):
                 each.setToolTip(plain_tooltip(_EXPLANATIONS[caption]))
-        self.inputs = column(Label(title, "heading"), form({"A": self.first, "B": self.second}))
+        self.inputs = column(Label(title, "heading"), _lettered("A", self.first), _lettered("B", self.second))
+        self.inputs.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         column(Label(title, "heading"), table, self._figures, on=self)
         self.layout().addStretch(1)  # type: ignore[union-attr]
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
@@ -70,14 +80,16 @@ class ResultColumn(QWidget):
         self.setVisible(result is not None)
         if result is None:
             return
-        for state, (row, place) in _PLACES.items():
-            self.cells[state].setText(f"{result.table[row - 1][place - 1]:,}")
+        for state, (down, across) in _PLACES.items():
+            self.cells[state].setText(f"{result.table[down - 1][across - 1]:,}")
             self.cells[state].setToolTip(
-                plain_tooltip(f"Click to see the quadrats with {state_names(result)[state]}.")
+                plain_tooltip(f"Shows the quadrats with {state_names(result)[state]}.")
             )
         texts = statistics_text(result)
+        layout: Any = self._figures.layout()
         for caption, label in self.figures.items():
-            label.say(texts.get(caption, "–"))
+            label.say(texts.get(caption, ""))
+            layout.labelForField(label).setVisible(caption in texts)
 
     def highlight(self, state: int | None) -> None:
         self.highlighted = state

@@ -18,10 +18,10 @@ _COARSEST_PX = 512
 class RenderingLayer:
     """Its levels halve exactly, with transparent padding, so that none of them drifts."""
 
-    def __init__(self, session: Session, rendering: Rendering) -> None:
+    def __init__(self, session: Session, rendering: Rendering, prefix: str = "") -> None:
         from napari.layers import Image
 
-        self._session = session
+        self._session, self._prefix = session, prefix
         self.rendering = rendering
         self.from_column: float | None = None
         """Left of this column of the image it is transparent."""
@@ -41,7 +41,7 @@ class RenderingLayer:
             levels,
             multiscale=True,
             rgb=True,
-            name=rendering.title,
+            name=prefix + rendering.title,
             contrast_limits=(0, 255),
             blending="translucent_no_depth",
             cache=False,
@@ -51,7 +51,7 @@ class RenderingLayer:
     def show(self, rendering: Rendering) -> None:
         """Draw another picture of the same image."""
         self.rendering, self._overview = rendering, rendering.read(*self._coarsest)
-        self.layer.name = rendering.title
+        self.layer.name = self._prefix + rendering.title
         self.layer.refresh()
 
     def remove(self) -> None:

@@ -42,11 +42,24 @@ class Consecutive(NamedTuple):
         return np.median(np.linalg.norm(transform.to_fixed(self.in_moving) - self.in_fixed, axis=1))
 
 
-def consecutive(he, seed=0, angle=0.0, flipped=False, scale=1.0, bend=0.008, change=0.3, keep=1.0, shift=0.0):
+def _cut_deeper(he, distance):
+    """Most detail finer than `distance` pixels belongs to other cells."""
+    coarse = cv2.GaussianBlur(he.astype(np.float32), (0, 0), distance)
+    detail = he - coarse
+    others = detail[::-1, ::-1] * (coarse.min(axis=2, keepdims=True) < 215)
+    return np.clip(coarse + 0.45 * detail + 0.9 * others, 0, 255)
+
+
+def consecutive(
+    he, seed=0, angle=0.0, flipped=False, scale=1.0, bend=0.008, change=0.3, keep=1.0, shift=0.0, distance=0.0
+):
     """The H&E restained as H-DAB, changed in its details, bent, turned and cropped to `keep` of its width."""
     rng = np.random.default_rng(seed)
     shape, side = he.shape[:2], max(he.shape[:2])
-    red, green, _ = cv2.split(np.log10(np.quantile(he, 0.98) / np.maximum(he, 2)).clip(0).astype(np.float32))
+    next_cut = _cut_deeper(he, distance) if distance else he
+    red, green, _ = cv2.split(
+        np.log10(np.quantile(he, 0.98) / np.maximum(next_cut, 2)).clip(0).astype(np.float32)
+    )
     haematoxylin = (
         0.5 * red * np.exp(change * smooth_noise(rng, shape, 1.5) + change * smooth_noise(rng, shape, 8))
     )
@@ -62,7 +75,8 @@ def consecutive(he, seed=0, angle=0.0, flipped=False, scale=1.0, bend=0.008, cha
     source = (np.moveaxis(np.indices(size), 0, -1) - np.divide(size, 2)) @ linear.T + np.multiply(
         shape, 0.5 + shift
     )
-    for sigma, amount in ((max(size) / 7, bend * side), (3 * scale, 2 * change)):
+    # The section bends, its vessels and glands drift from cut to cut, and single cells jitter.
+    for sigma, amount in ((max(size) / 7, bend * side), (15 * scale, distance), (3 * scale, 2 * change)):
         source += amount * np.dstack([smooth_noise(rng, size, sigma) for _ in range(2)])
     if scale < 1:
         ihc = cv2.GaussianBlur(ihc, (0, 0), 0.4 / scale)
@@ -71,7 +85,10 @@ def consecutive(he, seed=0, angle=0.0, flipped=False, scale=1.0, bend=0.008, cha
     moving = np.clip(moving + rng.normal(0, 1.5, moving.shape), 0, 255).astype(np.uint8)
 
     on_tissue = cv2.remap(cv2.blur(green, (9, 9)), columns, rows, cv2.INTER_LINEAR) > 0.1
-    spots = rng.permutation(np.argwhere(on_tissue))[:80]
+    # Landmarks are set where something stands out.
+    contrast = cv2.GaussianBlur(np.abs(cv2.blur(green, (7, 7)) - cv2.blur(green, (25, 25))), (0, 0), 2)
+    appeal = cv2.remap(contrast, columns, rows, cv2.INTER_LINEAR)[on_tissue].astype(float) ** 2
+    spots = rng.choice(np.argwhere(on_tissue), 150, p=appeal / appeal.sum())
     slides = Slide.from_array(he, name="he"), Slide.from_array(moving, name="ihc")
     return Consecutive(*slides, source[tuple(spots.T)], spots.astype(float))
 

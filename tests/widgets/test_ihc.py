@@ -1,0 +1,277 @@
+"""Steps 6 and 7, and the Quadrat dock."""
+
+import numpy as np
+import pytest
+from PIL import Image
+from qtpy.QtCore import QPoint, Qt
+
+from napari_cfm.annotations.cells import read_cells
+from napari_cfm.base.geometry import Window
+from napari_cfm.base.tables import read_table
+from napari_cfm.heatmaps.heatmap import Heatmap
+from napari_cfm.ihc import registration
+from napari_cfm.ihc.renderings import POSITIVE_COLOUR
+from napari_cfm.samples.synthetic_set import write_image
+from napari_cfm.samples.tissue import make_tissue
+from napari_cfm.slides.open import open_slide
+from napari_cfm.spatial.quadrat import BOTH
+from napari_cfm.widgets.heatmap_region import DrawnRegion
+from napari_cfm.widgets.ihc_step import IhcStep
+from napari_cfm.widgets.image_layers import show_image
+from napari_cfm.widgets.quadrat_panel import QuadratPanel
+from napari_cfm.widgets.workspace import Workspace
+from tests.ihc.synthetic import tissue as other_tissue
+
+SHAPE = 256, 320
+
+
+@pytest.fixture(scope="module")
+def tissue():
+    return make_tissue(SHAPE, 3, marker=0.9)
+
+
+@pytest.fixture(scope="module")
+def files(tissue, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sections")
+    write_image(folder / "he.ome.tif", tissue.he())
+    write_image(folder / "ihc.ome.tif", np.rot90(tissue.ihc("marker")))
+    write_image(folder / "keratin.ome.tif", tissue.ihc("cytokeratin")[::-1])
+    Image.fromarray(other_tissue(0, (128, 160))).save(folder / "other.png")
+    return folder
+
+
+def open_case(session, files, tissue):
+    session.service(Workspace)
+    show_image(session, open_slide(files / "he.ome.tif"))
+    masks = {
+        "cancer": tissue.anatomy.nests,
+        "lymphocyte": ~tissue.anatomy.nests,
+        "p53": tissue.anatomy.marker,
+    }
+    for target, mask in masks.items():
+        session.set_heatmap(Heatmap(target, np.where(mask, 0.8, -0.8).astype(np.float32), mpp=0.5))
+
+
+@pytest.fixture
+def step(session, qtbot, user, answers, files, tissue):
+    """Step 6 with an aligned IHC, without a window."""
+    open_case(session, files, tissue)
+    qtbot.addWidget(step := IhcStep(session))
+    answers.append(files / "ihc.ome.tif")
+    user.press(step, "Open IHC section")
+    user.wait(session)
+    return step
+
+
+def panes(session):
+    grid, layers = session.viewer.canvas.grid, session.viewer.layers
+    return [[layers[index].name for index in inside] for _, inside in grid.iter_viewboxes(layers) if inside]
+
+
+def pick(qtbot, choice, text):
+    """By the keyboard, as a user can."""
+    qtbot.keyClick(choice, Qt.Key.Key_Home)
+    for _ in range(choice.findText(text)):
+        qtbot.keyClick(choice, Qt.Key.Key_Down)
+    assert choice.currentText() == text
+
+
+def test_the_ihc_lies_upright_beside_everything_else(step, session, qtbot, tissue):
+    assert "Good fit" in step.fit.text() and session.ihc_slide.name == "ihc.ome.tif"
+    assert panes(session) == [["he.ome.tif", "cancer heatmap"], ["IHC"]]
+    shown = step.views.ihc.layer.data[0][: SHAPE[0], : SHAPE[1]]
+    assert np.abs(shown[..., :3].astype(int) - tissue.ihc("marker"))[4:-4, 4:-4].mean() < 3
+    session.viewer.add_points([[5, 5]], name="later")
+    qtbot.waitUntil(lambda: panes(session) == [["he.ome.tif", "cancer heatmap", "later"], ["IHC"]])
+    session.viewer.layers.remove("IHC")
+    qtbot.waitUntil(lambda: not session.viewer.canvas.grid.enabled)
+    assert step.view.value == "off"
+
+
+def test_swipe_and_blend_follow_the_slider(step, session, qtbot):
+    pick(qtbot, step.view, "Swipe")
+    session.look_at((128, 100))
+    qtbot.waitUntil(lambda: step.views.ihc.from_column == pytest.approx(100))
+    opaque = step.views.ihc.layer.data[0][100, : SHAPE[1]][..., 3] > 0
+    assert not session.viewer.canvas.grid.enabled and not opaque[:99].any() and opaque[102:-2].all()
+    pick(qtbot, step.view, "Blend")
+    qtbot.keyClick(step.amount, Qt.Key.Key_Home)
+    assert (step.views.ihc.layer.opacity, step.views.ihc.from_column) == (0, None)
+
+
+def test_the_threshold_is_previewed_and_everything_returns_with_the_project(
+    step, session, qtbot, user, monkeypatch
+):
+    def marked():
+        return (step.views.ihc.layer.data[0][:, :][..., :3] == POSITIVE_COLOUR).all(axis=2).mean()
+
+    qtbot.keyClick(step.threshold, Qt.Key.Key_Right)
+    qtbot.waitUntil(lambda: step.look.value == "positive")
+    before = marked()
+    qtbot.keyClick(step.threshold, Qt.Key.Key_End)
+    qtbot.waitUntil(lambda: marked() < before / 2)
+    pick(qtbot, step.stains, "Standard")
+    user.wait(session)
+    stains, corner = step.sections.ihc.stains, step.sections.ihc.alignment.transform.to_moving((10, 20))
+
+    monkeypatch.setattr(registration, "register", None)
+    workspace, folder = session.service(Workspace), session.project.folder
+    workspace.new_project()
+    assert step.sections.ihc is None and not session.viewer.canvas.grid.enabled
+    workspace.open_project(folder)
+    user.wait(session)
+    assert (step.sections.ihc.threshold, step.sections.ihc.stains) == (1.2, stains)
+    assert step.sections.ihc.alignment.transform.to_moving((10, 20)) == pytest.approx(corner, abs=0.01)
+    user.press(step, "Remove section")
+    assert session.project.linked_file("ihc") is None and session.ihc_slide is None
+
+
+def test_one_click_lays_out_the_papers_comparison(step, session, qtbot, user, answers, files):
+    user.press(step, "Lay out the paper's comparison")
+    user.wait(session)
+    titles = ["H&E", "cancer heatmap", "lymphocyte heatmap", "p53 heatmap", "IHC"]
+    assert panes(session) == [[f"pane: {title}"] for title in titles]
+    step.view.choose("fluorescence")
+    answers.append(files / "keratin.ome.tif")
+    user.press(step, "Add cytokeratin")
+    user.wait(session)
+    legends = [list(pane.rendering.legend) for pane in step.views.panes]
+    assert legends == [["cancer", "lymphocyte", "p53"], ["cancer", "other nuclei", "DAB"]]
+    step.view.choose("channels")
+    step.channels.item(1).setCheckState(Qt.CheckState.Unchecked)
+    user.wait(session)
+    assert list(step.views.panes[0].rendering.legend) == ["cancer", "p53"]
+    step.view.choose("off")
+    assert [layer.name for layer in session.viewer.layers if layer.visible] == [
+        "he.ome.tif",
+        "cancer heatmap",
+    ]
+
+
+def test_a_bad_file_leaves_the_section_that_was_there(step, session, user, answers, tmp_path):
+    (tmp_path / "bad.png").write_text("no picture")
+    answers.append(tmp_path / "bad.png")
+    user.press(step, "Open IHC section")
+    user.wait(session)
+    assert "bad.png" in step.bar.status.text() and step.sections.ihc.slide.name == "ihc.ome.tif"
+
+
+def test_ki67_is_counted_on_the_ihc_and_drawn_on_it(step, session, qtbot, user, answers, tissue, tmp_path):
+    user.press(step.ki67, "Count nuclei")
+    user.wait(session)
+    qtbot.waitUntil(lambda: panes(session)[1] == ["IHC", "Ki67 nuclei"])
+    layer, before = step.ki67.layer, step.ki67.verdict.text()
+    spots = np.clip(layer.data[layer.face_color[:, 0] == 1], 0, np.subtract(SHAPE, 1)).astype(int)
+    assert "Ki67 index" in before and tissue.anatomy.marker[*spots.T].mean() > 0.8
+    step.ki67.threshold.setValue(2)
+    assert step.ki67.verdict.text().startswith("Ki67 index 0.0%")
+    answers.append(tmp_path / "nuclei.csv")
+    user.press(step.ki67, "Save the nuclei")
+    user.wait(session)
+    assert read_cells(tmp_path / "nuclei.csv").counts() == {"negative": len(layer.data)}
+
+
+@pytest.fixture
+def dock(step, session, qtbot):
+    qtbot.addWidget(dock := QuadratPanel(session.viewer))
+    return dock
+
+
+def test_prediction_and_ihc_are_tested_next_to_each_other(dock, session, qtbot, user, answers, tmp_path):
+    user.press(dock, "Run the test")
+    user.wait(session)
+    predicted, measured = (each.result for each in dock.columns.values())
+    assert (predicted.names[1], measured.names[1]) == ("p53 heatmap", "IHC DAB")
+    assert predicted.verdict == measured.verdict == "co-localised"
+    assert measured.sentence in dock.verdicts["IHC"].text()
+    qtbot.waitUntil(
+        lambda: [pane[-1] for pane in panes(session)] == ["quadrats: Prediction", "quadrats: IHC"]
+    )
+
+    cell = dock.columns["IHC"].cells[BOTH]
+    qtbot.mouseClick(cell, Qt.MouseButton.LeftButton)
+    layer = dock.layers["IHC"]
+    centres = session.to_world(np.argwhere(measured.states > 0) * 32 + 16)
+    is_lit = [layer.data[*np.rint(layer.world_to_data(centre)).astype(int), 3] > 0 for centre in centres]
+    assert is_lit == (measured.states[measured.states > 0] == BOTH).tolist() and sum(is_lit) == int(
+        cell.text()
+    )
+
+    answers.extend([tmp_path / "q.csv", tmp_path / "q.png", tmp_path / "r.html"])
+    for button in ("Save table", "Save figure", "Save report"):
+        user.press(dock, button)
+        user.wait(session)
+    assert read_table(tmp_path / "q.csv").frame()["both"].tolist()[1] == cell.text()
+    assert Image.open(tmp_path / "q.png").width > 500
+    assert (
+        measured.sentence in (page := (tmp_path / "r.html").read_text("utf-8")) and "no longer open" in page
+    )
+
+    pick(qtbot, dock.unit, "µm")
+    assert dock.side.value() == 16 and "Run the test again" in dock.stale.text()
+    session.show_slide(None)
+    assert not dock.layers and not dock.run_button.button.isEnabled()
+
+
+def test_marked_cells_in_a_drawn_region(dock, session, qtbot, user, tissue, monkeypatch):
+    session.project.add_cells(tissue.cells.positions, tissue.cells.classes)
+    qtbot.waitUntil(lambda: dock.columns["IHC"].first.findText("marked cancer cells") > 0)
+    pick(qtbot, dock.columns["IHC"].first, "marked cancer cells")
+    pick(qtbot, dock.columns["Prediction"].first, "(none)")
+    square = np.array([[40, 60], [40, 259], [239, 259], [239, 60]], float)
+    monkeypatch.setattr(DrawnRegion, "polygons", [square])
+    pick(qtbot, dock.area, "On tissue in a drawn region")
+    user.press(dock, "Run the test")
+    user.wait(session)
+    result = dock.columns["IHC"].result
+    assert dock.columns["Prediction"].result is None and list(dock.layers) == ["IHC"]
+    assert (result.window, result.side_px, result.verdict) == (Window(40, 60, 240, 260), 20, "co-localised")
+
+
+def test_in_a_window_landmarks_rescue_a_failed_alignment(panel, qtbot, user, answers, files, tissue):
+    session = panel.session
+    open_case(session, files, tissue)
+    step = panel.step(6)
+    answers.append(files / "other.png")
+    user.press(step, "Open IHC section")
+    user.wait(session)
+    assert "failed" in step.fit.text() and step.alignment_box.is_open
+    dock = panel.step(7).open_panel()
+    user.press(dock, "Run the test")
+    assert "is not aligned" in dock.run_button.note.text()
+
+    canvas, camera = user.canvas(session), session.viewer.scene.camera
+
+    def on_canvas(pane, position):
+        down, right = (session.to_world(position) - camera.center[-2:]) * camera.zoom
+        return QPoint(
+            round((canvas.width() - 4) * (0.25 + 0.5 * pane) + 4 * pane + right),
+            round(canvas.height() / 2 + down),
+        )
+
+    user.press(step.landmarks, "Add pairs")
+    qtbot.wait(50)
+    here = np.array([[40, 50], [210, 70], [120, 270]])
+    for spot in here:
+        for pane, position in enumerate((spot, spot + np.array([20, -10]))):
+            qtbot.mouseClick(canvas, Qt.MouseButton.LeftButton, pos=on_canvas(pane, position))
+    print(
+        step.landmarks.is_on,
+        step.landmarks._half,
+        session.viewer.layers.selection,
+        session.viewer.cursor,
+        panes(session),
+        canvas.size(),
+        on_canvas(0, here[0]),
+    )
+    assert len(step.landmarks.pairs) == 3 and not len(session.project.cells())
+    assert len(session.project.image_data("ihc")["landmarks"]) == 3
+    cross = step.views.marks.crosses[0]
+    assert cross.isVisible() and (cross.geometry().center() - on_canvas(0, position)).manhattanLength() <= 4
+
+    user.press(step.landmarks, "Align again")
+    user.wait(session)
+    assert "3 landmark pairs alone" in step.fit.text() and not step.landmarks.is_on
+    assert step.sections.ihc.alignment.transform.to_moving(here) == pytest.approx(
+        (here + (20, -10)) / 2, abs=1.5
+    )
