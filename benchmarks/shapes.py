@@ -8,6 +8,8 @@ import numpy as np
 from benchmarks.common import machine, private_cache
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.threads import parallel_map
+from napari_cfm.features.vocabulary import RANK_WEIGHTS
+from napari_cfm.features.wordmap import WordMap
 from napari_cfm.models import molecular
 from napari_cfm.models.card import ModelCard
 from napari_cfm.models.svm import TrainingKernel
@@ -35,6 +37,13 @@ def best_cost(histograms, labels, bounds):
     return max(COSTS, key=accuracy)
 
 
+def counts_over_locations(slide, vocabulary):
+    """In this experiment the paper has no tiles, whose mean would favour the middle of so small an image."""
+    word_map = WordMap(slide, vocabulary)
+    words = word_map.read(Window.whole(word_map.shape))
+    return np.bincount(words.ravel(), np.broadcast_to(RANK_WEIGHTS, words.shape).ravel(), vocabulary.size)
+
+
 def mosaic(images):
     return np.block([list(images[row : row + 10]) for row in range(0, len(images), 10)])
 
@@ -46,7 +55,7 @@ def main():
     scores, true_scores = np.array([(sample.score, sample.true_score) for sample in samples]).T
     test = slice(max(PAPER), None)
     vocabulary = molecular.learn_molecular_vocabulary(slides[: min(PAPER)], "fast")
-    counts = np.array(list(parallel_map(lambda slide: molecular.word_counts(slide, vocabulary), slides)))
+    counts = np.array(list(parallel_map(lambda slide: counts_over_locations(slide, vocabulary), slides)))
     histograms, kinds = (
         molecular.normalised(counts, vocabulary),
         mosaic([each.kinds for each in samples[test]]),
@@ -66,7 +75,12 @@ def main():
         print(
             f"n={size}: noisy labels {noisy:.2f} (paper {paper[0]}), true {true:.2f} ({paper[1]}), C={cost:g}"
         )
-        heat = mosaic([Explainer(model, slide).evidence(whole)[0] for slide in slides[test]])
+        heat = mosaic(
+            [
+                Explainer(model, slide, counts=own).evidence(whole)[0]
+                for slide, own in zip(slides[test], counts[test], strict=True)
+            ]
+        )
         names = {"ellipses": ELLIPSE, "circles": CIRCLE, "squares": SQUARE, "background": 0}
         print(
             "  mean evidence:",

@@ -30,6 +30,10 @@ def train(
         list[str] | None, typer.Option(metavar="VALUE", help="The negative value; others are then left out.")
     ] = None,
     quantile: Annotated[float | None, typer.Option(help="Split high from low here, such as 0.5.")] = None,
+    site: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The table's column of hospitals or batches.")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Of the folds that validate a table's model.")] = 0,
     channels: Channels = None,
     kernel: Kernel = None,
     with_intensity: WithIntensity = False,
@@ -45,8 +49,10 @@ def train(
         if table is None:
             from napari_cfm.models.training import train as train_on_cells
 
-            if positive or negative or quantile is not None:
-                raise CfmError("--positive, --negative and --quantile split a table's values. Add --table.")
+            if positive or negative or quantile is not None or site:
+                raise CfmError(
+                    "--positive, --negative, --quantile and --site are about a table. Add --table."
+                )
             model = train_on_cells(
                 cases_of(manifest, image_options),
                 target or "cancer",
@@ -73,6 +79,8 @@ def train(
                 positive=positive or (),
                 negative=negative or (),
                 quantile=quantile,
+                site_column=site,
+                seed=seed,
                 progress=progress,
             )
     save_model(model, out)

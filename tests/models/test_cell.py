@@ -1,0 +1,187 @@
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+from scipy.spatial import KDTree
+
+from napari_cfm.annotations.cases import Case, read_cases
+from napari_cfm.annotations.cells import Cells
+from napari_cfm.base.errors import CfmError
+from napari_cfm.base.geometry import Window
+from napari_cfm.models import cell_fitting, detector_training
+from napari_cfm.models.cell_examples import BACKGROUND, chosen_cells, examples_of
+from napari_cfm.models.familiarity import unfamiliarity_warning
+from napari_cfm.models.live import LiveLearner
+from napari_cfm.models.network import Network, fit_network, sigmoid
+from napari_cfm.models.nuclei import find_cells
+from napari_cfm.models.starter import starter_model
+from napari_cfm.relevance.explainer import Explainer
+from napari_cfm.slides.slide import Slide
+from tests.models.trained import cases, model, unseen
+
+
+def clicked(cells):
+    return Case(slide=unseen().open(), cells=cells)
+
+
+def f1(found, marked):
+    hits = (KDTree(found).query(marked)[0] <= 6).sum()
+    return 2 * hits / (len(found) + len(marked))
+
+
+@given(st.integers(0, 1000))
+def test_the_linear_piece_gives_the_networks_output(seed):
+    random = np.random.default_rng(seed)
+    shapes = [(5, 7), (7, 4), (4, 2)]
+    network = Network(
+        tuple(random.normal(size=s) for s in shapes), tuple(random.normal(size=s[1]) for s in shapes)
+    )
+    inputs = random.normal(size=5)
+    slopes, offsets = network.linear_piece(inputs)
+    np.testing.assert_allclose(inputs @ slopes + offsets, network(inputs[None])[0], atol=1e-9)
+
+
+def test_the_network_learns_what_no_line_separates():
+    def next_batch(random):
+        inputs = random.standard_normal((64, 2), np.float32)
+        return inputs, lambda outputs: sigmoid(outputs) - (inputs.prod(axis=1, keepdims=True) > 0)
+
+    network = fit_network((2, 16, 1), next_batch, 400, rate=0.02, dropout=0.1)
+    corners = np.array([[1, 1], [-1, -1], [1, -1], [-1, 1]], np.float32)
+    assert (network(corners)[:, 0] > 0).tolist() == [True, True, False, False]
+
+
+def test_the_quick_logistic_fit_reaches_the_optimum():
+    random = np.random.default_rng(0)
+    labels = random.integers(-1, 2, 200)
+    design = (random.normal(size=(200, 8)) + labels[:, None]).astype(np.float32)
+    weights, offsets = random.uniform(0.5, 2, (3, 2)).astype(np.float32), np.full((200, 2), 0.3, np.float32)
+    found = cell_fitting._logistic(design, labels, weights, offsets, np.full((8, 2), 5, np.float32))
+    for target in range(2):
+
+        def loss(w, target=target):
+            margins = np.where(labels == target, 1, -1) * (design @ w + 0.3)
+            return weights[labels, target] @ np.logaddexp(0, -margins) + 2.5 * w @ w
+
+        np.testing.assert_allclose(found[:, target], minimize(loss, np.zeros(8)).x, atol=5e-3)
+
+
+def test_an_unmarked_nucleus_is_never_background():
+    few = unseen().cells[::6]
+    classes, encoding = tuple(few.counts()), model("cell").encoding
+    counts = [
+        (examples_of(case, 0, classes, np.arange(len(few)), encoding).labels == BACKGROUND).sum()
+        for case in (clicked(few), replace(clicked(few), complete=True))
+    ]
+    assert 0 < counts[0] < 0.6 * counts[1]
+
+
+def test_thinning_keeps_rare_classes():
+    positions = np.random.default_rng(0).uniform(0, 999, (500, 2))
+    [chosen] = chosen_cells([clicked(Cells(positions, ["rare"] * 20 + ["common"] * 480))], 100)
+    assert len(chosen) == 100
+    assert (chosen < 20).sum() == 20
+
+
+def test_the_starter_finds_and_names_real_cells(reference_data):
+    """These are among its training images: this guards the wiring, and the benchmarks measure accuracy."""
+    case = read_cases(reference_data / "breast" / "manifest.csv")[7]
+    cells, confidence = find_cells(starter_model(), case.open())
+    assert f1(cells.positions, case.cells.positions) > 0.75
+    assert f1(cells.of("cancer"), case.cells.of("cancer")) > 0.7
+    assert ((confidence > 0) & (confidence <= 1)).all()
+    assert unfamiliarity_warning(starter_model(), case.open()) is None
+
+
+def test_a_window_has_the_same_cells_as_the_whole_image():
+    slide, window = unseen().open(), Window(53, 90, 250, 333)
+    everything, _ = find_cells(model("cell"), slide)
+    inside = ((everything.positions >= window[:2]) & (everything.positions < window[2:])).all(axis=1)
+    assert find_cells(model("cell"), slide, window)[0] == everything[inside]
+    assert f1(everything.positions, unseen().cells.positions) > 0.8
+
+
+def test_glass_has_no_cells_and_tile_models_find_none():
+    glass = Slide.from_array(np.full((90, 90, 3), 245, np.uint8), 0.5, modality="he")
+    assert len(find_cells(starter_model(), glass)[0]) == 0
+    assert "no stained tissue" in unfamiliarity_warning(starter_model(), glass)
+    with pytest.raises(CfmError, match="cannot find single cells"):
+        find_cells(model("cancer"), glass)
+
+
+def test_a_detector_is_learnt_where_every_cell_is_marked():
+    detector = detector_training.train_detector(cases(), model("cell").encoding)
+    cells, _ = find_cells(replace(model("cell"), detector=detector), unseen().open())
+    assert f1(cells.positions, unseen().cells.positions) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        (lambda pixels: pixels[..., [1, 0, 2]], "colours"),
+        (lambda pixels: cv2.GaussianBlur(pixels, (0, 0), 3), "blurrier"),
+    ],
+)
+@pytest.mark.parametrize("name", ["cancer", "cell", "molecular"])
+def test_unfamiliar_images_get_a_warning(name, change, reason):
+    slide = unseen().open()
+    assert unfamiliarity_warning(model(name), slide) is None
+    assert reason in unfamiliarity_warning(
+        model(name), Slide.from_array(change(slide.read(Window(0, 0, 300, 300))), 0.5)
+    )
+
+
+def test_live_learning_depends_on_the_cells_and_not_on_their_history():
+    cells, slide = unseen().cells[::5], unseen().open()
+    moved = Cells(cells.positions[:9] + 3, cells.classes[:9][::-1])
+    learner = LiveLearner(starter_model())
+    for state in (cells[:20], moved + cells[9:], cells[3:], cells):
+        learner.update([clicked(state)])
+    window = Window(30, 50, 290, 400)
+    shown = learner.heatmaps(slide, window)
+    assert shown.origin == (30, 50)
+    fresh = LiveLearner(starter_model()).update([clicked(cells)])
+    expected = Explainer(fresh, slide).evidence(window)
+    np.testing.assert_allclose([shown.maps[target] for target in fresh.card.targets], expected, atol=2e-3)
+    assert learner.update([clicked(Cells())]) is starter_model()
+
+
+def test_clicks_teach_the_starter_a_new_class():
+    taught = LiveLearner(starter_model()).update(
+        [replace(case, cells=case.cells[::4], complete=False) for case in cases()]
+    )
+    assert taught.card.targets[:3] == starter_model().card.targets
+    cells, _ = find_cells(taught, unseen().open())
+    assert f1(cells.of("normal epithelium"), unseen().cells.of("normal epithelium")) > 0.6
+
+
+def test_suggestions_are_unmarked_nuclei_and_can_be_skipped():
+    learner, cells = LiveLearner(encoding=model("cell").encoding), unseen().cells[::9]
+    with pytest.raises(CfmError, match="two classes"):
+        learner.update([clicked(cells[:1])])
+    learner.update([clicked(cells)])
+    first = learner.next_uncertain(unseen().open())
+    assert (
+        KDTree(cells.positions).query(first.position)[0]
+        > 10
+        > KDTree(unseen().cells.positions).query(first.position)[0]
+    )
+    assert max(first.probabilities.values()) < 0.8
+    assert learner.next_uncertain(unseen().open(), skip=[first.position]).position != first.position
+    assert learner.next_uncertain(unseen().open(), Window(0, 0, 1, 1)) is None
+
+
+def test_the_curve_rises_and_the_confusion_counts_held_out_cells():
+    learner = LiveLearner(encoding=model("cell").encoding)
+    learner.update([replace(case, cells=case.cells[::3], complete=False) for case in cases()])
+    confusion, curve = learner.validation(), learner.learning_curve()
+    assert confusion.scheme == "by patient, 4 folds"
+    assert confusion.counts.sum() == sum(learner.model.card.trained_on.counts.values())
+    assert np.trace(confusion.counts) > 0.85 * confusion.counts.sum()
+    assert learner.model.card.validation == confusion.by_class
+    assert curve.accuracy[-1] > curve.accuracy[0]
+    assert (np.diff(curve.cells) > 0).all()
