@@ -3,6 +3,7 @@
 python benchmarks/ki67.py
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +27,7 @@ def mask_counts(path: Path) -> tuple[int, int]:
 
 def main() -> None:
     print(machine())
-    print("| Field | Mask | Counted | Difference | At half size |\n" + "|---" * 5 + "|")
+    print("| Field | Mask | Counted | Difference | At half size | Threshold 0.4 |\n" + "|---" * 6 + "|")
     for mask in sorted((reference_data() / "ihc" / "ki67").glob("*_mask.png")):
         slide = open_slide(mask.with_name(mask.name.replace("_mask", "")))
         positive, negative = mask_counts(mask)
@@ -35,7 +36,8 @@ def main() -> None:
         print(
             f"| {slide.name} | {positive} of {positive + negative} ({truth:.3f}) "
             f"| {found.positive} of {len(found.dab)} ({found.index:.3f}) "
-            f"| {found.index - truth:+.3f} | {halved.index - truth:+.3f} |"
+            f"| {found.index - truth:+.3f} | {halved.index - truth:+.3f} "
+            f"| {replace(found, threshold=0.4).index - truth:+.3f} |"
         )
 
 

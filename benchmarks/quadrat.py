@@ -21,14 +21,14 @@ def smooth_map(rng: np.random.Generator, blur: float) -> np.ndarray:
 
 
 def main() -> None:
-    trials = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
+    trials = int(sys.argv[1]) if len(sys.argv) > 1 else 500
     rng = np.random.default_rng(0)
     rows, columns = np.indices((SIDE_PX, SIDE_PX)) / SIDE_PX - 0.5
     ring = (np.hypot(rows, columns) < 0.5) & (np.hypot(rows - 0.1, columns) > 0.15)
     variants = {"default": {}, "small quadrats": {"side_px": 4}, "ring of tissue": {"mask": ring}}
     variants["sparse"] = {"thresholds": (1, 1)}
     print(f"{machine()}; {trials} trials a figure")
-    header = ["Blur", "Chi-squared p < 0.05", *(f"Unrelated: {name}" for name in variants)]
+    header = ["Blur", "Chi-squared p < 0.05", *(f"Unrelated, {name}" for name in variants)]
     header += ["Planted, r = 0.7", "Planted, r = 0.9"]
     print("| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
     for blur in BLURS:

@@ -74,7 +74,7 @@ def report(
         )
     folders = [*([source] if is_results else []), *(results or [])]
     statistics = [chapter for folder in folders for chapter in cohort.saved_result_chapters(folder)]
-    chapters, failures = [], list[str]()
+    chapters, failures = list[Any](), list[str]()
     with progress_bar() as bar:
         progress = portion(bar, 0, 0.85)
         if is_cohort:

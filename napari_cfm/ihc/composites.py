@@ -89,6 +89,7 @@ def measured_composite(
     sample = np.concatenate([ihc.stains.separate(each)[0].ravel()[::7] for each in tissue_patches(ihc.slide)])
     stained = sample[sample > 0.03]
     dim, bright = np.quantile(stained, [0.4, 0.97]).tolist() if stained.size else (0.05, 0.5)
+    dim = min(dim, 0.5 * bright)  # where only the nuclei are stained
 
     def in_tumour(window: Window, downsample: float) -> np.ndarray:
         if cytokeratin is None:

@@ -23,6 +23,7 @@ COLOURS = {"positive": (255, 0, 200), "negative": (0, 190, 255), "not cancer": (
 _RADII_UM = (2.2, 6.5)
 _RADII_PX = (3.0, 30.0)  # where the pixel size is unknown: 10x to 100x
 _COARSEST_MPP = 1.5
+_SMALL_PX = 9.0
 _BLOCK_PX = 1024
 _FEW_NUCLEI = 500  # the least that the International Ki67 Working Group asks for
 
@@ -79,8 +80,13 @@ class Ki67Result:
         low, high = self.interval
         return (
             f"Ki67 index {self.index:.1%}: {self.positive:,} of {total:,} {kind} are positive "
-            f"(95% interval {low:.0%} to {high:.0%})."
+            f"(95% interval {low:.1%} to {high:.1%})."
             + (f" Count at least {_FEW_NUCLEI} for a reliable index." if total < _FEW_NUCLEI else "")
+            + (
+                " These spots are small for nuclei: is it scanned at 10x or more?"
+                if self.diameter_px < _SMALL_PX
+                else ""
+            )
         )
 
     def as_dict(self) -> dict[str, Any]:
@@ -165,9 +171,9 @@ def _find_all(
         return np.column_stack([positions, dab])[is_ours]
 
     parts = [np.zeros((0, 3))]
-    for done, part in enumerate(parallel_map(find, blocks), 1):
+    for done, nuclei in enumerate(parallel_map(find, blocks), 1):
         progress(done / len(blocks), "Counting nuclei")
-        parts.append(part)
+        parts.append(nuclei)
     found = np.concatenate(parts)
     if len(region):
         found = found[points_inside(region, found[:, :2])]

@@ -29,7 +29,8 @@ def read_map(path: Path) -> SignalMap:
         return array_map(_numpy_array(path), name)
     source = open_source(path)
     if len(source.layout.channels) == 1:
-        return replace(heatmap_map(read_heatmap(path)), **({} if is_heatmap_file(path) else {"name": name}))
+        values = heatmap_map(read_heatmap(path))
+        return values if is_heatmap_file(path) else replace(values, name=name)
     if not source.layout.is_rgb:
         raise CfmError(
             f"{path.name}: has {len(source.layout.channels)} channels. Save the one to test by itself."

@@ -93,8 +93,8 @@ class Evidence(NamedTuple):
 
     @property
     def is_beyond_luck(self) -> bool:
-        """Unrelated synthetic sections stay below 0.05, unless they are so small that a few blocks decide."""
-        return self.least_share >= (0.08 if self.blocks >= 48 else 0.3)
+        """Unrelated synthetic sections stay below 0.1, unless they are so small that a few blocks decide."""
+        return self.least_share >= (0.1 if self.blocks >= 48 else 0.3)
 
 
 def evidence_for(pair: Pair, affine: Transform) -> Evidence:

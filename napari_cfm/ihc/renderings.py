@@ -72,7 +72,9 @@ def section_rendering(section: Section, look: Look = "colour", name: str = "IHC"
             return with_alpha(pixels, covered)
         haematoxylin, dab = section.stains.separate(pixels)
         if look == "positive":
-            marked = np.where((dab > section.threshold)[..., None], np.uint8(POSITIVE_COLOUR), pixels)
+            marked = np.where(
+                (dab > section.threshold)[..., None], np.array(POSITIVE_COLOUR, np.uint8), pixels
+            )
             return with_alpha(marked, covered)
         steps = np.arange(256) / 100
         table = section.stains.mix(0, steps) if look == "dab" else section.stains.mix(steps, 0)

@@ -23,11 +23,11 @@ _Point = tuple[FiniteFloat, FiniteFloat]
 class SectionSettings(BaseModel):
     model_config = ConfigDict(frozen=True)
 
-    version: int = Field(SETTINGS_VERSION, le=SETTINGS_VERSION)
+    version: int = Field(default=SETTINGS_VERSION, le=SETTINGS_VERSION)
     mpp: FiniteFloat | None = None
     non_rigid: bool = True
     estimate_stains: bool = True
-    threshold: float = Field(DAB_THRESHOLD, gt=0, lt=3)
+    threshold: float = Field(default=DAB_THRESHOLD, gt=0, lt=3)
     landmarks: tuple[tuple[_Point, _Point], ...] = ()
     """(x, y) in the H&E, then in the section. The alignment may not have used them all yet."""
 

@@ -46,13 +46,13 @@ def keypoint_guesses(fixed: Density, moving: Density) -> Iterator[Transform]:
         if len(mutual) < 6:
             continue
         source, target = here[mutual], there[nearest[mutual]]
-        _, agree = cv2.estimateAffinePartial2D(
+        _, inliers = cv2.estimateAffinePartial2D(
             (source * [1, -1 if flipped else 1]).astype(np.float32),
             target.astype(np.float32),
             ransacReprojThreshold=max(moving.window.shape) / 100,
             maxIters=20_000,
         )
-        agree = agree.ravel() > 0
+        agree = inliers.ravel() > 0
         if agree.sum() >= 6 and min(np.ptp(each[agree], axis=0).max() for each in (source, target)) > 16:
             yield Transform(fit_similarity(source[agree], target[agree], flipped=flipped))
 

@@ -121,7 +121,7 @@ def match_blocks(
     is_worth &= cv2.blur(fixed[..., 0] ** 2, (side, side), anchor=(0, 0)) > _LEAST_ENERGY
 
     def match_row(top: int) -> list[tuple[float, ...]]:
-        found = []
+        found: list[tuple[float, ...]] = []
         for left in lefts[is_worth[top, lefts]]:
             area = padded[top : top + side + 2 * reach, left : left + side + 2 * reach]
             scores = cv2.matchTemplate(

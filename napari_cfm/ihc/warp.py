@@ -25,7 +25,8 @@ def moving_positions(transform: Transform, window: Window, downsample: float) ->
     nodes = (np.moveaxis(np.indices(count), 0, -1) + first + 0.5) * _NODE_PX * downsample - 0.5
     coarse = (transform.to_moving(nodes) + 0.5).astype(np.float32)
     fine = cv2.resize(coarse, None, fx=_NODE_PX, fy=_NODE_PX, interpolation=cv2.INTER_LINEAR)
-    return fine[window.within(Window(*(first * _NODE_PX), 0, 0))]
+    top, left = first * _NODE_PX
+    return np.asarray(fine)[window.within(Window(top, left, 0, 0))]
 
 
 def read_warped(
@@ -39,7 +40,7 @@ def read_warped(
     # A power of two is usually a stored level, or a cheap reduction of one.
     reduction = 2.0 ** max(math.floor(math.log2(downsample * transform.scale) + 0.4), 0)
     for block in window.blocks(_BLOCK_PX):
-        rows, columns = cv2.split(moving_positions(transform, block, downsample))
+        rows, columns = map(np.asarray, cv2.split(moving_positions(transform, block, downsample)))
         inside = (rows >= 0) & (rows <= slide.shape[0]) & (columns >= 0) & (columns <= slide.shape[1])
         if not inside.any():
             continue

@@ -7,6 +7,8 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 
 from napari_cfm.base.geometry import Window
+from napari_cfm.cohort.reliability import beats_chance
+from napari_cfm.cohort.training import verdict
 from napari_cfm.heatmaps.colours import colour_table
 from napari_cfm.ihc import composites, ki67
 from napari_cfm.ihc.renderings import Rendering, heatmap_rendering, papers_comparison, section_rendering
@@ -70,6 +72,7 @@ def _summary(found: Findings) -> list[Block]:
     return [
         Text(about),
         *(Text(verdict, "verdict") for verdict in verdicts),
+        *chance_warnings(found.models),
         *(Text(warning, "warning") for warning in found.warnings),
     ]
 
@@ -210,10 +213,13 @@ def _length(length_px: float, mpp: float | None) -> str:
     return f"{length_px * mpp:,.0f} µm ({length_px:,.6g} px)" if mpp else f"{length_px:,.6g} px"
 
 
+def chance_warnings(models: Sequence[Any]) -> list[Block]:
+    doubtful = [model for model in models if model.card.kind == "molecular" and not beats_chance(model)]
+    return [Text(f"{model.card.targets[0]}: {verdict(model)}", "warning") for model in doubtful]
+
+
 def model_blocks(models: Sequence[Any]) -> list[Block]:
     """Each model's provenance and accuracy."""
-    from napari_cfm.cohort.training import verdict
-
     blocks: list[Block] = []
     for model in models:
         card = model.card
@@ -228,7 +234,7 @@ def model_blocks(models: Sequence[Any]) -> list[Block]:
             *([["Meaning", verdict(model)]] if card.kind == "molecular" else []),
             ["Made", f"{card.created[:10]}, with {card.software}"],
             ["Identity", model.identity],
-            *(["Note", note] for note in card.notes),
+            *(["Note", note] for note in card.notes if card.kind != "molecular" or note != verdict(model)),
         ]
         blocks.append(
             Table("model", [_MODEL_KINDS[card.kind], ", ".join(card.targets)], rows, is_numeric=False)

@@ -14,7 +14,7 @@ from napari_cfm.base.tables import read_table
 from napari_cfm.cohort.results import STORE, ScreenResults, load_results
 from napari_cfm.ihc.renderings import papers_comparison
 from napari_cfm.ihc.saved import SavedSections
-from napari_cfm.report.case import command_blocks, model_blocks, picture_of
+from napari_cfm.report.case import chance_warnings, command_blocks, model_blocks, picture_of
 from napari_cfm.report.cohort_figures import cohort_figure, table_path
 from napari_cfm.report.document import Block, Chapter, Illustration, Table, Text
 from napari_cfm.report.figures import pictures_figure
@@ -90,6 +90,7 @@ def cases_chapters(
         Text(f"Images: {len(counts):,} of {len(cases):,} analysed. Patients: {patients:,}.")
     ]
     overview += [Text(f"Left out: {failure}", "warning") for failure in failures]
+    overview += chance_warnings(models)
     overview += _table("cases", counts)
     if len(counts) > MAX_PICTURED:
         pictures.insert(0, Text(f"The first {MAX_PICTURED} cases are pictured.", "note"))
@@ -118,6 +119,8 @@ def _table(name: str, rows: list[dict[str, Any]]) -> list[Block]:
 def _short(value: Any) -> Any:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "–"
+    if isinstance(value, list | tuple):
+        return " ".join(map(str, value)) or "–"
     if isinstance(value, bool):
         return "yes" if value else "no"
     return (f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}") if isinstance(value, float) else value
@@ -163,7 +166,7 @@ def result_chapter(result: Any) -> Chapter:
     """Of a screen, a survival analysis, a gene-set test or a localisation."""
     name = table_path(result, ".").stem
     blocks: list[Block] = [Text(result.summary(), "verdict")]
-    blocks += [Text(note, "warning") for note in getattr(result, "notes", ())]
+    blocks += [Text(note, "note") for note in getattr(result, "notes", ())]
     blocks.append(Illustration(name, cohort_figure(result), is_tissue=False))
     if (frame := getattr(result, "frame", None)) is not None:
         rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()

@@ -54,8 +54,9 @@ class Landmarks(QWidget):
                 name=name,
                 symbol="cross",
                 face_color="#00ff60",
+                border_color="black",
                 border_width=0,
-                canvas_size_limits=(_MARK_PX, _MARK_PX),
+                canvas_size_limits=(2, _MARK_PX),
                 features={"number": np.zeros(0, int)},
                 text={"string": "{number}", "color": "#00c040", "size": 12, "anchor": "upper_left"},
                 metadata={ON_IHC: bool(self._layers)},
@@ -142,4 +143,5 @@ class Landmarks(QWidget):
             positions = np.array(spots, float).reshape(-1, 2)
             layer.data = section.alignment.transform.to_fixed(positions) if pane else positions
             layer.features = {"number": np.arange(len(positions)) + 1}
+            layer.size = max(section.shape) / 8  # the limit on the screen decides
             layer.selected_data, layer.editable = set(), False

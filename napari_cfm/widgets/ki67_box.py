@@ -147,7 +147,7 @@ class Ki67Box(QWidget):
             return
         colours = np.array([COLOURS[name] for name in result.classes[::every].tolist()]) / 255
         if self.layer is not None and self.layer in self._session.viewer.layers:
-            self.layer.face_color = colours
+            self.layer.face_color = self.layer.border_color = colours
             return
         positions, size, section = result.positions[::every], result.diameter_px / 2.5, self._count.section
         if section is not None:
@@ -155,7 +155,7 @@ class Ki67Box(QWidget):
                 section.alignment.transform.to_fixed(positions),
                 size / section.alignment.transform.scale,
             )
-        look = {"name": "Ki67 nuclei", "size": size, "face_color": colours, "border_width": 0}
+        look = {"name": "Ki67 nuclei", "size": size, "face_color": colours, "border_color": colours}
         look["canvas_size_limits"] = 3, 20
         self.layer = Points(
             positions, metadata={ON_IHC: section is not None}, **look, **self._session.placement()

@@ -27,9 +27,10 @@ _EXPLANATIONS = {
 
 def _lettered(letter: str, choice: Choice) -> QWidget:
     label = Label(letter)
-    label.setFixedWidth(12)
+    label.setFixedWidth(18)
     choice.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-    choice.view().setMinimumWidth(260)
+    popup: Any = choice.view()
+    popup.setMinimumWidth(260)
     return row(label, choice)
 
 
@@ -82,9 +83,7 @@ class ResultColumn(QWidget):
             return
         for state, (down, across) in _PLACES.items():
             self.cells[state].setText(f"{result.table[down - 1][across - 1]:,}")
-            self.cells[state].setToolTip(
-                plain_tooltip(f"Shows the quadrats with {state_names(result)[state]}.")
-            )
+            self.cells[state].setToolTip(plain_tooltip(f"Quadrats with {state_names(result)[state]}"))
         texts = statistics_text(result)
         layout: Any = self._figures.layout()
         for caption, label in self.figures.items():

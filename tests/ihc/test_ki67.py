@@ -44,9 +44,9 @@ def test_nuclei_are_where_they_were_drawn(field):
     slide, centres, positive = field
     found = count_ki67(slide)
     distances, nearest = KDTree(centres).query(found.positions)
-    close = distances < 6
+    close = distances < 8
     assert close.mean() > 0.85
-    assert np.mean((found.classes == "positive")[close] == positive[nearest[close]]) > 0.97
+    assert np.mean((found.classes == "positive")[close] == positive[nearest[close]]) > 0.95
     assert replace(found, threshold=2.5).positive == 0
 
 

@@ -50,7 +50,7 @@ def test_a_field_is_found_in_a_larger_section_by_the_pixel_sizes(monkeypatch):
     field = Slide.from_array(whole[200:400, 300:500], mpp=0.4)
     found = register(field, ihc.moving.with_options(mpp=0.5))
     inside = (np.abs(ihc.in_fixed - (300, 400)) < 90).all(axis=1)
-    errors = found.transform.to_fixed(ihc.in_moving[inside]) + (200, 300) - ihc.in_fixed[inside]
+    errors = found.transform.to_fixed(ihc.in_moving[inside]) + np.array([200, 300]) - ihc.in_fixed[inside]
     assert np.median(np.linalg.norm(errors, axis=1)) < 2
 
 

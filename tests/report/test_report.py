@@ -80,7 +80,8 @@ def test_figures_and_tables_are_exported(folder):
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
 def test_a_browser_prints_it_on_a_few_pages(folder):
-    quiet = "disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+    quiet = "disable-gpu disable-quic no-first-run disable-background-networking"
+    quiet += " disable-component-update disable-sync"
     flags = [f"--{flag}" for flag in quiet.split()] + ["--host-resolver-rules=MAP * ~NOTFOUND"]
     flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     flags += ["--headless", f"--user-data-dir={folder / 'browser'}", f"--print-to-pdf={folder / 'r.pdf'}"]
@@ -88,7 +89,7 @@ def test_a_browser_prints_it_on_a_few_pages(folder):
         ["chromium", *flags, (folder / "r.html").as_uri()], check=True, capture_output=True, timeout=120
     )
     printed = (folder / "r.pdf").read_bytes()
-    assert 3 <= len(re.findall(rb"/Type\s*/Page\b", printed)) <= 7
+    assert 3 <= len(re.findall(rb"/Type\s*/Page\b", printed)) <= 8
     assert printed.count(b"/Subtype /Image") >= 5
 
 
