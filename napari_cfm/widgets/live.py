@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from napari_cfm.models.model import Model
     from napari_cfm.slides.slide import Slide
 
+_TOO_WIDE = "Only the middle of the view is live. Zoom in, or map it all in step 4."
 _VIEW_PAUSE_MS = 250
 _QUIET_MS = 1000  # a refresh quicker than this shows no progress, so that the panel does not flicker
 
@@ -111,7 +112,7 @@ class Live:
         is_marked = any(case.slide is slide and len(case.cells) for case in lesson.cases)
         remarks = [*lesson.remarks, "" if is_marked else self._doubt[1]]
         if max(window.shape) > reach_px + 2:
-            remarks.append("Only the middle of the view is live. Zoom in, or map it all in step 4.")
+            remarks.append(_TOO_WIDE)
         return _Update(model, model is not learner.base, heatmaps, " ".join(filter(None, remarks)))
 
     def _show(self, update: _Update) -> None:
@@ -169,7 +170,9 @@ class Live:
         view, target = self._session.visible_window(), self._shown and self._shown.model.card.targets[0]
         heatmap = self._session.heatmaps.get(target or "")
         is_unfinished = heatmap is None and target in self._layers.layers
-        if not is_unfinished and (heatmap is None or heatmap.extent.overlap(view) != view):
+        if heatmap is not None and heatmap.extent.overlap(view) == view:
+            self._say(self.status[0].replace(_TOO_WIDE, "").strip(), self.status[1])
+        elif not is_unfinished:
             self.refresh()
 
 
