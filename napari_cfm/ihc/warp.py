@@ -40,7 +40,7 @@ def read_warped(
     # A power of two is usually a stored level, or a cheap reduction of one.
     reduction = 2.0 ** max(math.floor(math.log2(downsample * transform.scale) + 0.4), 0)
     for block in window.blocks(_BLOCK_PX):
-        rows, columns = map(np.asarray, cv2.split(moving_positions(transform, block, downsample)))
+        rows, columns = np.moveaxis(moving_positions(transform, block, downsample), 2, 0)
         inside = (rows >= 0) & (rows <= slide.shape[0]) & (columns >= 0) & (columns <= slide.shape[1])
         if not inside.any():
             continue

@@ -19,6 +19,7 @@ from napari_cfm.widgets.heatmap_region import DrawnRegion
 from napari_cfm.widgets.ihc_step import IhcStep
 from napari_cfm.widgets.image_layers import show_image
 from napari_cfm.widgets.quadrat_panel import QuadratPanel
+from napari_cfm.widgets.report_button import ReportButton
 from napari_cfm.widgets.workspace import Workspace
 from tests.ihc.synthetic import tissue as other_tissue
 
@@ -228,6 +229,20 @@ def test_marked_cells_in_a_drawn_region(dock, session, qtbot, user, tissue, monk
     assert (result.window, result.side_px, result.verdict) == (Window(40, 60, 240, 260), 20, "co-localised")
 
 
+def test_the_projects_report_uses_the_saved_alignment(
+    step, session, qtbot, user, answers, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(registration, "register", None)
+    qtbot.addWidget(report := ReportButton(session))
+    pick(qtbot, report.scope, "of the whole project")
+    user.press(report, "With figures")
+    answers.append(tmp_path / "study.html")
+    user.press(report, "Save report")
+    user.wait(session)
+    assert step.sections.ihc.alignment.sentence(0.5) in (tmp_path / "study.html").read_text("utf-8")
+    assert read_table(tmp_path / "study files" / "01_cases.csv").frame()["Image"].tolist() == ["he.ome.tif"]
+
+
 def test_in_a_window_landmarks_rescue_a_failed_alignment(panel, qtbot, user, answers, files, tissue):
     session = panel.session
     open_case(session, files, tissue)
@@ -269,3 +284,10 @@ def test_in_a_window_landmarks_rescue_a_failed_alignment(panel, qtbot, user, ans
     assert step.sections.ihc.alignment.transform.to_moving(here) == pytest.approx(
         (np.add(here, (20, -10))) / 2, abs=1.5
     )
+
+    panel.step(2)
+    user.wait(session)
+    qtbot.wait(50)
+    qtbot.mouseClick(canvas, Qt.MouseButton.LeftButton, pos=on_canvas(0, (100, 200)))
+    assert session.project.cells().positions[0] == pytest.approx((100, 200), abs=2)
+    qtbot.waitUntil(lambda: panes(session)[1] == ["IHC"])
