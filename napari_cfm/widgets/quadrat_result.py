@@ -102,7 +102,8 @@ class ResultColumn(QWidget):
         text = "white" if state in (BOTH, ONLY_B) else "black"
         cell.setStyleSheet(
             f"QPushButton {{ background: rgb{COLOURS[state]}; color: {text}; font-weight: bold; "
-            "padding: 4px; border: 3px solid transparent; } QPushButton:checked { border: 3px solid #00e5ff; }"
+            "padding: 4px; border: 3px solid transparent; } "
+            "QPushButton:checked { border: 3px solid #00e5ff; }"
         )
         cell.clicked.connect(lambda is_on: self._clicked(state if is_on else None))
         return cell
