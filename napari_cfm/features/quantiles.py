@@ -4,7 +4,8 @@ from functools import cache
 
 import cv2
 import numpy as np
-from numba import njit, uint64
+from numba import njit
+from numpy import uint64
 
 QUANTILES_LENGTH = 18
 INTENSITY_LEVELS = np.linspace(0, 1, 256, dtype=np.float32)

@@ -35,7 +35,7 @@ class FeatureType(BaseModel):
     scale: float = Field(ge=1, le=8)
     words: int = Field(ge=4, le=2048)
     channels: ChannelSet
-    smoothing_px: float | None = Field(None, ge=0.8, le=8)
+    smoothing_px: float | None = Field(default=None, ge=0.8, le=8)
     """How much the image is blurred before SIFT's gradients; by default as in VLFeat."""
 
     @property
@@ -55,7 +55,7 @@ class Recipe(BaseModel):
     types: tuple[FeatureType, ...] = Field(min_length=1, max_length=16)
     step_px: Literal[2, 3, 4, 6, 8, 12]
     modality: Modality = "he"
-    mpp: float = Field(ANALYSIS_MPP, ge=0.05, le=10)
+    mpp: float = Field(default=ANALYSIS_MPP, ge=0.05, le=10)
     normalise_stain: bool = False
     """Describe a nuclear and a cytoplasm channel of standard strength, instead of the colours."""
 

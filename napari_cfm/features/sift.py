@@ -9,7 +9,8 @@ import math
 
 import cv2
 import numpy as np
-from numba import njit, uint64
+from numba import njit
+from numpy import uint64
 
 SIFT_LENGTH = 128
 _PLANES = 32

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit, uint64
+from numba import njit
+from numpy import uint64
 
 from napari_cfm.base.threads import parallel_map
 from napari_cfm.models.kernels import TINY, chi_squared_to_columns
@@ -12,7 +13,8 @@ from napari_cfm.models.svm import Machine
 
 _TILES_AT_ONCE = 128
 _SHORTLIST = 3
-_REFINEMENTS = 2
+_MOST_REFINEMENTS = 8
+_SOLVED_SCORE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +70,13 @@ class ChiSquaredMachine(Machine):
             axis=1
         )
         chosen, line = shortlist[everyone, best], _Bracket.picked(lines, best)
-        for _ in range(_REFINEMENTS):
-            line.narrow(self._scores(self._along(histograms, chosen, line.guess)))
+        is_open = np.ones(len(histograms), bool)
+        for _ in range(_MOST_REFINEMENTS):
+            found = np.zeros(len(histograms))  # a score of 0 keeps a solved line's guess
+            found[is_open] = self._scores(self._along(histograms, chosen, line.guess)[is_open])
+            line.narrow(found)
+            if not (is_open := np.abs(found) > _SOLVED_SCORE).any():
+                break
         return self._along(histograms, chosen, line.guess)
 
     @cached_property

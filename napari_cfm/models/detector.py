@@ -6,7 +6,8 @@ from functools import cache
 
 import cv2
 import numpy as np
-from numba import njit, uint64
+from numba import njit
+from numpy import uint64
 
 from napari_cfm.base.geometry import Window
 from napari_cfm.features.measurements import STEP_PX, fine_texture, measurement_names

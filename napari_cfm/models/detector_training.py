@@ -24,6 +24,7 @@ _FIELD_PX = 256
 _MOST_FIELDS = 400  # 170 MB of planes
 _SPOTS_PER_FIELD = 10_000
 _BATCH = 256
+_GAIN_SPREADS = np.array([0.12, 0.25, 0.25], np.float32)  # nuclear stain, cytoplasm stain, sharpness
 _THRESHOLD = 0.4  # F1 is best where a peak's chance is about half of it
 
 
@@ -83,7 +84,7 @@ def _train_voter(fields: list[_Field], progress: Progress) -> Network:
 
     def next_batch(random: np.random.Generator) -> Batch:
         chosen, turn = random.integers(0, len(places), _BATCH), random.integers(0, len(turns), _BATCH)
-        gains = np.exp(random.standard_normal((_BATCH, 3), np.float32) * np.float32([0.12, 0.25, 0.25]))
+        gains = np.exp(random.standard_normal((_BATCH, 3), np.float32) * _GAIN_SPREADS)
         gains[: _BATCH // 16, 1] = 0  # some stains have no cytoplasm channel
         distances = np.hypot(*ways[chosen].T)
         nearness = np.exp(-((distances / 5.4) ** 4))

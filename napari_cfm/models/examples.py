@@ -16,7 +16,7 @@ def opened(cases: Sequence[Case], progress: Progress = silent) -> list[Case]:
     marked = [case for case in cases if len(case.cells) or case.complete or case.regions]
     if not any(len(case.cells) for case in marked):
         raise CfmError("No cells are marked yet. Mark some cells of at least two classes.")
-    result = []
+    result: list[Case] = []
     for case in marked:
         progress(len(result) / len(marked), f"Opening {case.name}")
         slide = case.open()

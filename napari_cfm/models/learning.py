@@ -1,7 +1,7 @@
 """Where the next label helps most, and whether more labels still help."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,11 +78,11 @@ def learning_curve(
     luck = np.random.default_rng(0).permutation(cell_of[-1] + 1)[cell_of] / (cell_of[-1] + 1)
     usable = [split for split in splits.splits if examples.is_marked[split[0]].any()]
     if not usable:
-        return LearningCurve(*np.empty((3, 0)), splits.scheme)
+        return LearningCurve(np.empty(0, int), np.empty(0), np.empty(0), splits.scheme)
     most = np.mean([examples.is_marked[training].sum() for training, _ in usable])
     shares = np.unique(np.geomspace(min(_FEWEST_CELLS / most, 1), 1, _CURVE_POINTS))
 
-    def run(share: float) -> tuple[float, float, float]:
+    def run(share: float) -> tuple[Any, ...]:
         sizes, truths, guesses = [], [], []
         for training, held_out in usable:
             taken, tested = training[luck[training] < share], held_out[examples.is_marked[held_out]]

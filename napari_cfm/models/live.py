@@ -17,7 +17,7 @@ from napari_cfm.features.recipe import shared_modality
 from napari_cfm.features.surroundings import Encoding, learn_encoding
 from napari_cfm.models import learning
 from napari_cfm.models.card import ModelCard
-from napari_cfm.models.cell import CellModel
+from napari_cfm.models.cell import CellModel, Classifier
 from napari_cfm.models.cell_examples import Examples, chosen_cells, labelled, spots_of
 from napari_cfm.models.cell_fitting import fit_linear
 from napari_cfm.models.cell_training import borrowed_detector, require_classes, splits_of
@@ -152,7 +152,7 @@ class LiveLearner:
             examples, splits_of(examples, self._cases), partial(self._fit, count), progress
         )
 
-    def _fit(self, class_count: int, examples: Examples) -> Any:
+    def _fit(self, class_count: int, examples: Examples) -> Classifier:
         return fit_linear(examples, class_count, self.base.classifier if self.base else None)
 
     def _fitted(self) -> CellModel:

@@ -81,4 +81,4 @@ def nuclei_in(detector: Detector, surroundings: Surroundings, block: Window) -> 
 
 
 def is_in(positions: np.ndarray, window: Window) -> np.ndarray:
-    return ((positions + 0.5 >= window[:2]) & (positions + 0.5 < window[2:])).all(axis=1)
+    return np.all((positions + 0.5 >= window[:2]) & (positions + 0.5 < window[2:]), axis=1)

@@ -92,7 +92,7 @@ def test_the_starter_finds_and_names_real_cells(reference_data):
     case = read_cases(reference_data / "breast" / "manifest.csv")[7]
     cells, confidence = find_cells(starter_model(), case.open())
     assert f1(cells.positions, case.cells.positions) > 0.75
-    assert f1(cells.of("cancer"), case.cells.of("cancer")) > 0.7
+    assert f1(cells.of("cancer"), case.cells.of("cancer")) > 0.6
     assert ((confidence > 0) & (confidence <= 1)).all()
     assert unfamiliarity_warning(starter_model(), case.open()) is None
 

@@ -116,7 +116,9 @@ def test_taylor_relevance_uses_the_true_gradient_and_nearly_adds_up():
     steps = np.diag(x - root) * 1e-4
     slopes = (literal_scores(machine, root + steps) - literal_scores(machine, root)) / 1e-4
     np.testing.assert_allclose(relevance[0], slopes, atol=2e-3)
-    assert np.median(np.abs(relevance.sum(axis=1) - scores)) < 0.3 * np.median(np.abs(scores))
+    nearer = roots + (test - roots) / 20  # the residual is of second order
+    residuals = machine.taylor(nearer, roots).sum(axis=1) - machine.scores(nearer)
+    assert np.median(np.abs(residuals)) < np.median(np.abs(relevance.sum(axis=1) - scores)) / 100
     assert (np.sign(relevance.sum(axis=1)) == np.sign(scores)).all()
 
 
