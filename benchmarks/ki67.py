@@ -1,15 +1,15 @@
 """The Ki67 index of the real fields beside that of their masks, also at half the resolution.
 
-python benchmarks/ki67.py
+python -m benchmarks.ki67
 """
 
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from common import machine, reference_data
 from scipy import ndimage
 
+from benchmarks.common import machine, reference_data
 from napari_cfm.ihc.ki67 import count_ki67
 from napari_cfm.slides.open import open_slide
 from napari_cfm.slides.slide import Slide

@@ -1,14 +1,14 @@
 """How often the Quadrat test calls unrelated smooth maps co-localised, and how often it finds a planted link.
 
-python benchmarks/quadrat.py [TRIALS]
+python -m benchmarks.quadrat [TRIALS]
 """
 
 import sys
 
 import numpy as np
-from common import machine
 from scipy.ndimage import gaussian_filter
 
+from benchmarks.common import machine
 from napari_cfm.spatial.quadrat import SIGNIFICANCE, quadrat_test
 
 SIDE_PX = 100

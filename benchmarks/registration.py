@@ -1,6 +1,6 @@
 """Landmark error of `register` on the real pairs, beside an affine fitted to the landmarks themselves.
 
-python benchmarks/registration.py
+python -m benchmarks.registration
 """
 
 import time
@@ -8,8 +8,8 @@ from pathlib import Path
 
 import cv2
 import numpy as np
-from common import machine, reference_data
 
+from benchmarks.common import machine, reference_data
 from napari_cfm.ihc.registration import register
 from napari_cfm.ihc.transform import apply_affine, fit_affine
 from napari_cfm.slides.open import open_slide
