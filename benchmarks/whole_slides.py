@@ -28,6 +28,10 @@ TARGETS = ("cancer", "lymphocyte")
 CANVAS_PX = 20_000
 SMALL, LARGE = Window(3000, 3000, 6200, 7000), Window(3000, 3000, 13_000, 15_800)  # 12.8 and 128 megapixels
 MEDIUM = Window(3000, 3000, 9000, 9000)
+FORESTS = {
+    "The accuracy benchmarks' forest": {"n_estimators": 100, "class_weight": "balanced"},
+    "A light forest": {"n_estimators": 50, "max_depth": 10},
+}
 
 
 def megapixels(window: Window) -> float:
@@ -56,10 +60,9 @@ def use_cores(count: int) -> None:
 def time_maps(path: Path, model_paths: list[Path], cores: int) -> tuple[float, float]:
     """Seconds, and peak memory in GB."""
     use_cores(cores)
-    from napari_cfm.models.starter import starter_model
-
     from napari_cfm.heatmaps.compute import compute_heatmaps
     from napari_cfm.heatmaps.files import write_heatmap
+    from napari_cfm.models.starter import starter_model
     from napari_cfm.models.store import load_model
     from napari_cfm.slides.slide import Slide
 
@@ -73,7 +76,7 @@ def time_maps(path: Path, model_paths: list[Path], cores: int) -> tuple[float, f
         return time.perf_counter() - start, peak_gb()
 
 
-def time_forest(path: Path) -> float:
+def time_forest(path: Path, settings: dict) -> float:
     """Seconds for scikit-image's filter bank and a forest on the tissue alone; nothing is saved."""
     use_cores(2)
     from skimage.feature import multiscale_basic_features
@@ -90,9 +93,7 @@ def time_forest(path: Path) -> float:
         at = np.minimum(np.rint(case.cells.positions).astype(int), np.subtract(image.shape, 1))
         samples.append(features(image.read(Window.whole(image.shape)))[tuple(at.T)])
         classes.append(case.cells.classes)
-    forest = RandomForestClassifier(50, max_depth=10, random_state=0).fit(
-        np.vstack(samples), np.hstack(classes)
-    )
+    forest = RandomForestClassifier(**settings, random_state=0).fit(np.vstack(samples), np.hstack(classes))
 
     def predict(block: Window) -> np.ndarray:
         padded = block.grown(32)
@@ -172,9 +173,10 @@ def main() -> None:
         if "cores" in arguments.parts:
             print(f"Two cores: {mapped(MEDIUM, 1)[0] / mapped(MEDIUM)[0]:.2f} x as fast as one (aim: 1.7)")
         if "forest" in arguments.parts:
-            seconds = in_new_process(time_forest, slide(SMALL))
-            rate, ratio = megapixels(SMALL) / seconds, seconds / mapped(SMALL)[0]
-            print(f"Forest: {seconds:.1f} s, {rate:.2f} Mpx/s. We are {ratio:.1f} x as fast (aim: 5)")
+            for name, settings in FORESTS.items():
+                seconds = in_new_process(time_forest, slide(SMALL), settings)
+                rate, ratio = megapixels(SMALL) / seconds, seconds / mapped(SMALL)[0]
+                print(f"{name}: {seconds:.1f} s, {rate:.2f} Mpx/s. We are {ratio:.1f} x as fast (aim: 5)")
 
 
 if __name__ == "__main__":
