@@ -33,20 +33,18 @@ def tile_settings(
 ) -> tuple[Recipe, Kernel]:
     """The paper has one design for lymphocytes and one for cancer, which serves all other classes too."""
     kinds: list[tuple[tuple[Part, ...], float, int]]
+    is_paper = method == "paper"
     if target == "lymphocyte":
-        channels, kernel = "rgb", "intersection"
-        parts: tuple[Part, ...] = ("sift", "gnq", "ciq")
-        kinds = [((part,), scale, 510 if part == "sift" else 384) for part in parts for scale in (1.5, 2.0)]
-        if method == "fast":
-            kinds = [((part,), 1.5, 256 if part == "sift" else 128) for part in parts]
+        channels, kernel, step_px = "rgb", "intersection", 3 if is_paper else 4
+        sift_words, quantile_words = (510, 384) if is_paper else (256, 128)
+        words: dict[Part, int] = {"sift": sift_words, "gnq": quantile_words, "ciq": quantile_words}
+        kinds = [((part,), scale, count) for part, count in words.items() for scale in (1.5, 2.0)]
     else:
-        channels, kernel = "red-blue", "chi2"
-        parts = ("sift", "gnq", "ciq") if options.with_intensity else ("sift", "gnq")
-        kinds = (
-            [(parts, scale, 510) for scale in (1.5, 2.0, 2.5)] if method == "paper" else [(parts, 2.0, 256)]
-        )
+        channels, kernel, step_px = "red-blue", "chi2", 3 if is_paper else 6
+        parts: tuple[Part, ...] = ("sift", "gnq", "ciq") if options.with_intensity else ("sift", "gnq")
+        kinds = [(parts, scale, 510) for scale in (1.5, 2.0, 2.5)] if is_paper else [(parts, 2.0, 256)]
     channels = _one_of("channel set", options.channels or channels, BRIGHT_FIELD_CHANNELS)
-    recipe = _recipe(kinds, channels, 3 if method == "paper" else 6, modality)
+    recipe = _recipe(kinds, channels, step_px, modality)
     return recipe, _one_of("kernel", options.kernel or kernel, get_args(Kernel))
 
 

@@ -22,7 +22,7 @@ from napari_cfm.models.settings import TileOptions, tile_settings
 from napari_cfm.models.svm import TrainingKernel
 from napari_cfm.models.validation import cross_validate, honest_splits
 
-MAX_TRAINING_TILES = {"paper": 5000, "fast": 3000}  # the kernel matrix grows with the square
+MAX_TRAINING_TILES = 5000  # the kernel matrix grows with the square
 COST = 1 / 3  # not the paper's 1: overlapping tiles repeat each other, and the heatmaps turned noisy
 _TILES_AT_ONCE = 16
 
@@ -55,7 +55,7 @@ def train_tile_model(
             f"There are no counter-examples for {target}: no marked tile is free of it. Mark cells of other "
             "classes away from it, draw a region in which every cell is marked, or use the cell method."
         )
-    tiles = thinned(tiles, MAX_TRAINING_TILES[method])
+    tiles = thinned(tiles, MAX_TRAINING_TILES)
     vocabulary = learn_vocabulary(slides, recipe, portion(progress, 0, 0.2))
     histograms = tile_histograms(cases, tiles, vocabulary, portion(progress, 0.2, 0.8))
     kernel = TrainingKernel(histograms, vocabulary.bounds, kernel_name, portion(progress, 0.8, 0.88))
