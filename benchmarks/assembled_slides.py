@@ -10,8 +10,8 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 import tifffile
-from common import reference_data
 
+from benchmarks.common import reference_data
 from napari_cfm.base.geometry import Window
 from napari_cfm.slides.open import open_slide
 from napari_cfm.slides.pyramid import block_means

@@ -1,6 +1,6 @@
 """Whole slides: opening, growth with the tissue, two cores, and speed beside a random forest.
 
-    xvfb-run -a python benchmarks/whole_slides.py [--model M.cfm]... [open] [growth] [cores] [forest]
+    xvfb-run -a python -m benchmarks.whole_slides [--model M.cfm]... [open] [growth] [cores] [forest]
 
 Each map is made in a new process with an empty cache, and timed from opening the slide to the saved files.
 """
@@ -17,9 +17,9 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from assembled_slides import assemble_slide
-from common import machine, reference_data
 
+from benchmarks.assembled_slides import assemble_slide
+from benchmarks.common import machine, reference_data
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.threads import parallel_map
 from napari_cfm.slides.open import open_slide
