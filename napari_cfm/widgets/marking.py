@@ -15,6 +15,7 @@ from napari_cfm.annotations.project import Project
 from napari_cfm.annotations.snapping import snap_to_nucleus
 from napari_cfm.base.errors import CfmError
 from napari_cfm.widgets.image_layers import move_layer
+from napari_cfm.widgets.layer_hint import MARKING_HINT, keep_hint
 from napari_cfm.widgets.marking_gestures import Gestures, RegionTool
 from napari_cfm.widgets.marks_layer import MarksLayer
 from napari_cfm.widgets.region_layer import RegionLayer
@@ -225,6 +226,7 @@ class Marking:
             "Control-V": lambda: None,  # napari pastes points without telling anyone
         }
         _bind(layer, keys)
+        keep_hint(layer, MARKING_HINT)
         layer.events.mode.connect(self._mode_changed)
         layer.cursor = "crosshair"
 

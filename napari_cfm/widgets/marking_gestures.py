@@ -30,11 +30,14 @@ class Gestures:
     def __init__(self, marking: Marking) -> None:
         self._marking = marking
         self._session = marking.session
+        self._about_hovered: list[str] = []
 
     def attach(self, layer: Points) -> None:
         layer.mouse_drag_callbacks.append(self._pressed)
         layer.mouse_double_click_callbacks.append(self._double_clicked)
         layer.mouse_move_callbacks.append(self._hovered)
+        # What napari puts after the coordinates. It hides `viewer.help` while the pointer is on the image.
+        layer._get_properties = lambda *_, **__: self._about_hovered
 
     def _applies(self, layer: Points, event: Any) -> bool:
         layers, grid = self._session.viewer.layers, self._session.viewer.canvas.grid
@@ -153,16 +156,19 @@ class Gestures:
     def _hovered(self, layer: Points, event: Any) -> None:
         """Who marked the cell under the pointer, and when, goes to the status bar."""
         project, cells = self._session.project, self._marking.cells
-        if project is None or not self._applies(layer, event):
-            return
-        text = ""
-        if (cell := cells.id_at(self._position(event), self._reach_px)) is not None:
+        cell = cells.id_at(self._position(event), self._reach_px) if self._applies(layer, event) else None
+        lines = []
+        if project is not None and cell is not None:
             mark = cells.marks[rows_of(cells.marks, cell)]
             about = project.provenance(mark)
             when = datetime.fromtimestamp(int(mark["time"][0]))
             name = project.classes[project.class_indices(mark)[0]].name
             text = f"{name}, {about['source'][0]} by {about['author'][0]}, {when:%Y-%m-%d %H:%M}"
-        self._session.viewer.help = text.replace("<", "‹")  # napari's label would read tags as HTML
+            lines = [text.replace("<", "‹")]  # napari's label would read tags as HTML
+        if lines != self._about_hovered:
+            self._about_hovered = lines
+            cursor = self._session.viewer.cursor
+            cursor.events.position(value=cursor.position)  # napari's status thread may have been quicker
 
 
 def _show_box(layer: Points, corners: np.ndarray | None) -> None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from psygnal import Signal
 
+from napari_cfm.widgets.layer_hint import keep_hint
 from napari_cfm.widgets.session import Session
 
 if TYPE_CHECKING:
@@ -72,6 +73,7 @@ class Rings:
         layer.mouse_drag_callbacks.append(self._pressed)
         for key, action in self.keys.items():
             layer.bind_key(key, _without_argument(action), overwrite=True)
+        keep_hint(layer, "")
         return self._session.add_layer(layer)
 
     def _pressed(self, _: Points, event: Any) -> Iterator[None]:

@@ -8,6 +8,7 @@ from napari_cfm.annotations.cells import Cells, read_cells
 from napari_cfm.annotations.project import Project
 from napari_cfm.slides.open import open_slide
 from napari_cfm.slides.slide import Slide
+from napari_cfm.widgets.layer_hint import MARKING_HINT
 from napari_cfm.widgets.mark_step import MarkStep
 from napari_cfm.widgets.marking import Marking
 from tests.annotations.images import write_tissue
@@ -50,6 +51,13 @@ def assert_cells(session, *expected):
     assert np.array_equal(layer.data, cells.positions)
 
 
+def test_the_status_bar_never_offers_the_class_keys_for_naparis_tools(step, session):
+    step.marking.start()
+    for mode in ("pan_zoom", "select", "pan_zoom"):
+        step.marking.cells.layer.mode = mode
+        assert session.viewer.help == MARKING_HINT
+
+
 def test_every_gesture_and_key_in_a_real_window(panel, user, image, tmp_path):
     session = panel.session
     session.show_slide(open_slide(image, mpp=0.25))
@@ -72,7 +80,13 @@ def test_every_gesture_and_key_in_a_real_window(panel, user, image, tmp_path):
     at = QPointF(user.point(session, (150, 90)))
     hover = QMouseEvent(QEvent.Type.MouseMove, at, at, Mouse.NoButton, Mouse.NoButton, Modifier.NoModifier)
     QApplication.sendEvent(user.canvas(session), hover)
-    user.qtbot.waitUntil(lambda: session.viewer.help.startswith("stroma, clicked by "))
+    session.viewer.mouse_over_canvas = True
+
+    def status():
+        session.viewer.update_status_from_cursor()
+        return session.viewer.status["coordinates"]
+
+    user.qtbot.waitUntil(lambda: "stroma, clicked by " in status())
     screen, at = session.viewer.screenshot(flash=False), user.point(session, (120, 250))
     assert np.allclose(screen[at.y(), at.x(), :3], (0, 229, 255), atol=10), "a lymphocyte's colour"
 
