@@ -23,7 +23,12 @@ class CellsTab(QWidget):
         }
         for part in parts.values():
             part.setContentsMargins(4, 0, 4, 8)
-        sections = [
-            Section(title, part, is_open=part is self.teaching, major=True) for title, part in parts.items()
-        ]
-        column(accordion(*sections), on=self)
+        self._sections = {
+            part: Section(title, part, is_open=part is self.teaching, major=True)
+            for title, part in parts.items()
+        }
+        column(accordion(*self._sections.values()), on=self)
+
+    def next_uncertain_cell(self) -> None:
+        self._sections[self.teaching].set_open(True)
+        self.teaching.ask()

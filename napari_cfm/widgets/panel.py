@@ -113,6 +113,7 @@ class Panel(QWidget):
             self.tabs.addTab(page, title)
         self.tabs.currentChanged.connect(self._build_tab)
         self.tabs.currentChanged.connect(self._drop_old_message)
+        session.viewer.bind_key("U", self._next_uncertain_cell, overwrite=True)
 
         column(self.tabs, self._banner_row, Label("For research, not for diagnosis.", "hint"), on=self)
         self.setMinimumWidth(WIDTH_PX)
@@ -131,6 +132,10 @@ class Panel(QWidget):
         """Show a tab and return its widget."""
         self.tabs.setCurrentWidget(self._pages[title])
         return self._tab_widgets[title]
+
+    def _next_uncertain_cell(self, _: object) -> None:
+        if self.session.slide is not None:
+            self.tab("Cells").next_uncertain_cell()
 
     def _build_tab(self, index: int) -> None:
         if index > 0:

@@ -61,7 +61,6 @@ class Teaching(QWidget):
         listen(self, self._marking.changed, self._refresh)
         listen(self, self.rings.removed, self._stop)
         listen(self, session.slide_changed, self._skipped.clear)
-        session.viewer.bind_key("U", lambda _: self.ask(), overwrite=True)
         self._refresh()
 
     def showEvent(self, event: object) -> None:

@@ -84,6 +84,20 @@ def test_with_real_clicks_live_uncertain_cells_proposals_and_why(panel, user, tm
     )
 
 
+def test_u_shows_an_uncertain_cell_from_any_tab_or_section(panel, user, tmp_path):
+    session = panel.session
+    user.key(session, Qt.Key.Key_U)
+    assert panel.tabs.currentIndex() == 0, "there is no image yet"
+    open_tissue(session, tmp_path, 4)
+    for _ in range(2):
+        user.key(session, Qt.Key.Key_U)
+        user.wait(session)
+        assert panel.tabs.tabText(panel.tabs.currentIndex()) == "Cells"
+        tab = panel.tab("Cells")
+        assert tab.teaching.asked is not None and tab.teaching.close_up.isVisible()
+        user.press(tab, "Find and count cells")
+
+
 def test_live_starts_from_the_starter_takes_bursts_whole_and_follows_undo(session, qtbot, user, tmp_path):
     open_tissue(session, tmp_path)
     user.press(shown(qtbot, LiveSwitch(session)), "Live")
