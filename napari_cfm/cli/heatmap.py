@@ -50,6 +50,11 @@ def heatmap(
     batch = Batch(images, chosen, image_options, scheduler)
     batch.refuse_equal_names()
     check_folder(out)
+    if chosen.card.kind == "molecular":
+        from napari_cfm.cohort.reliability import beats_chance
+
+        if not beats_chance(chosen):
+            note(f"Warning: {model} is no better than chance: do not interpret its heatmap.")
 
     def work(slide: Slide, cluster: Cluster | None, progress: Progress) -> list[Path]:
         run = HeatmapRun([chosen], slide, targets=targets, window=window, view=view)

@@ -7,7 +7,7 @@ import typer
 
 from napari_cfm.base.progress import Progress
 from napari_cfm.cli.batch import Batch
-from napari_cfm.cli.common import AsJson, print_json
+from napari_cfm.cli.common import AsJson, note, print_json
 from napari_cfm.cli.image_options import ImageOptions, Scheduler, with_image_options
 
 if TYPE_CHECKING:
@@ -33,7 +33,11 @@ def predict(
     loaded = load_model(model)
     require_molecular(loaded, f"{model}: this model")
     batch = Batch(images, loaded, image_options, scheduler)
-    results = [(path, score, judge(loaded, score)) for path, score in batch.results(_score)]
+    results = []
+    for path, (score, warning) in batch.results(_score):
+        if warning:
+            note(f"Warning: {warning}")
+        results.append((path, score, judge(loaded, score)))
     if results:
         write_rows(
             out,
@@ -51,7 +55,8 @@ def predict(
     batch.finish()
 
 
-def _score(slide: "Slide", model: "Model", progress: Progress) -> float:
+def _score(slide: "Slide", model: "Model", progress: Progress) -> tuple[float, str | None]:
+    from napari_cfm.models.familiarity import unfamiliarity_warning
     from napari_cfm.relevance.scores import image_score
 
-    return image_score(model, slide, progress)
+    return image_score(model, slide, progress), unfamiliarity_warning(model, slide)

@@ -77,7 +77,7 @@ class FeatureTable:
         near = [own for own in self.names if key and key in column_key(own)]
         near = near or difflib.get_close_matches(name, self.names[:30_000]) or self.names
         raise CfmError(
-            f"{self.path}: there is no feature {name!r}. It has, for one: {examples(near, count=5)}"
+            f"{self.path}: there is no feature {name!r}. Its features include: {examples(near, count=5)}"
         )
 
     def feature(self, which: str | int) -> Feature:

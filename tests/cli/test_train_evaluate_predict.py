@@ -1,6 +1,8 @@
 import csv
 
+import numpy as np
 import pytest
+import tifffile
 
 from napari_cfm.models.store import load_model
 from napari_cfm.samples.synthetic_set import synthetic_set
@@ -53,6 +55,21 @@ def test_a_table_trains_a_model_that_predicts_other_patients(cli, rows, tmp_path
     assert list(scores[0])[:3] == ["image", "score", "label"]
     assert [row["image"] for row in scores] == images
     assert {(float(row["score"]) > 0, row["label"]) for row in scores} == {(True, "high"), (False, "low")}
+
+
+def test_a_blank_image_and_a_model_no_better_than_chance_get_warnings(cli, rows, tmp_path):
+    manifest, model = manifest_of(rows[:20], ["image", "patient"], tmp_path), tmp_path / "m.cfm"
+    assert (
+        cli("train", manifest, "--table", synthetic_set().markers, "--target", "Noise", "--out", model).code
+        == 0
+    )
+    tifffile.imwrite(blank := tmp_path / "blank.tif", np.full((300, 300, 3), 255, np.uint8))
+    result = cli("predict", blank, rows[0]["image"], "--model", model, "--out", tmp_path / "scores.csv")
+    assert "blank.tif shows no stained tissue" in result.stderr
+    assert result.stderr.count("Warning") == 1
+    result = cli("heatmap", rows[0]["image"], "--model", model, "--out", tmp_path)
+    assert result.code == 0
+    assert "no better than chance" in result.stderr
 
 
 def test_bad_requests_get_one_line_and_leave_no_file(cli, rows, tmp_path):
