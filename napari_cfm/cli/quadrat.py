@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from napari_cfm.base.errors import CfmError
-from napari_cfm.cli.common import AsJson, Mpp, print_json, progress_bar
+from napari_cfm.cli.common import AsJson, Mpp, note, print_json, progress_bar
 
 if TYPE_CHECKING:
     from napari_cfm.spatial.comparison import QuadratSize
@@ -74,6 +74,7 @@ def quadrat(
     from napari_cfm.ihc.map_files import holds_cells, read_cells_map, read_map
     from napari_cfm.slides.open import open_slide
     from napari_cfm.slides.options import SlideOptions
+    from napari_cfm.slides.slide import ORDINARY_PX
     from napari_cfm.spatial.comparison import compare
     from napari_cfm.spatial.maps import tissue_map
     from napari_cfm.spatial.quadrat_display import result_lines
@@ -99,6 +100,10 @@ def quadrat(
         one = images.get(path) or read_cells_map(path, name, shape, slide)
         limit = threshold if own is None else own
         maps.append(replace(one, threshold=limit) if limit is not None and one.is_graded else one)
+    if slide is None and shape[0] * shape[1] > ORDINARY_PX:
+        note(
+            "Warning: a slide's glass makes any two maps look co-localised. Leave it out with --tissue SLIDE."
+        )
     with progress_bar() as progress:
         mask = tissue_map(slide, progress) if slide else None
         pair = {"Quadrat test": (maps[0], maps[1])}

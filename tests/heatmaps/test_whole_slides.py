@@ -68,3 +68,4 @@ def test_the_quadrat_test_takes_a_slides_maps(cli, slide, tmp_path):
     [[both, only_first], [only_second, neither]] = cli("quadrat", cancer, cancer, "--json").json["table"]
     assert 2 <= both <= 8 and only_first == only_second == 0 and neither > 50
     assert np.sum(cli("quadrat", cancer, lymphocyte, "--json").json["table"]) == both + neither
+    assert "--tissue" in cli("quadrat", cancer, lymphocyte).stderr
