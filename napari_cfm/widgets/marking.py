@@ -240,11 +240,8 @@ class Marking:
         self.set_region_tool(None)
 
     def _mode_changed(self) -> None:
-        if (layer := self.cells.layer) is not None:
-            if layer.mode == "transform":  # it would slide the marks off their cells
-                layer.mode = "pan_zoom"
-            if layer.mode == "pan_zoom":
-                layer.cursor = "crosshair"
+        if (layer := self.cells.layer) is not None and layer.mode == "pan_zoom":
+            layer.cursor = "crosshair"
 
     def _selection_changed(self) -> None:
         # Two quick clicks are two cells, not a request to zoom.

@@ -13,6 +13,7 @@ import numpy as np
 from psygnal import Signal
 
 from napari_cfm.base.geometry import Window
+from napari_cfm.widgets.layer_hint import keep_hint
 
 if TYPE_CHECKING:
     from napari.layers import Layer
@@ -144,6 +145,8 @@ class Session:
         shapes in image pixels need neither. It is removed with the image unless `keep`. The selected layer
         stays selected unless `select`, so that a heatmap's arrival does not interrupt marking.
         """
+        if layer not in self._placed:
+            _hold_in_place(layer)
         self._placed[layer] = _Placed(downsample, origin, keep)
         self._place(layer)
         layers = self.viewer.layers
@@ -258,6 +261,19 @@ class Session:
 
     def _forget_layer(self, event: Any) -> None:
         self._placed.pop(event.value, None)
+
+
+def _hold_in_place(layer: Layer) -> None:
+    """napari's transform tool is on the key 2, a class key. A drag would slide the image under its marks."""
+    from napari.layers import Image, Vectors
+
+    def refuse_transform() -> None:
+        if layer.mode == "transform":
+            layer.mode = "pan_zoom"
+
+    layer.events.mode.connect(refuse_transform)
+    if isinstance(layer, Image | Vectors):  # they have no other tool to hint at
+        keep_hint(layer, "")
 
 
 def session_for(viewer: Any) -> Session:

@@ -30,6 +30,15 @@ def test_layers_follow_a_users_layer_that_is_scaled_shifted_and_moved(session, r
     assert session.to_image(anchor.data_to_world((6, 10))) == pytest.approx((6, 10))
 
 
+def test_naparis_transform_tool_moves_only_the_users_own_layers(session):
+    session.show_slide(slide())
+    own = session.viewer.add_image(np.zeros((5, 5)))
+    ours = session.add_layer(Image(np.zeros((200, 300))), select=True)
+    own.mode = ours.mode = "transform"
+    assert (own.mode, ours.mode) == ("transform", "pan_zoom")
+    assert ours.mouse_pan and not session.viewer.help
+
+
 def test_another_image_takes_the_old_layers_and_heatmaps_away(session):
     session.show_slide(slide())
     own = session.viewer.add_points()
