@@ -36,8 +36,8 @@ def tile_settings(
     is_paper = method == "paper"
     if target == "lymphocyte":
         channels, kernel, step_px = "rgb", "intersection", 3 if is_paper else 4
-        sift_words, quantile_words = (510, 384) if is_paper else (256, 128)
-        words: dict[Part, int] = {"sift": sift_words, "gnq": quantile_words, "ciq": quantile_words}
+        quantile_words = 384 if is_paper else 256
+        words: dict[Part, int] = {"sift": 510, "gnq": quantile_words, "ciq": quantile_words}
         kinds = [((part,), scale, count) for part, count in words.items() for scale in (1.5, 2.0)]
     else:
         channels, kernel, step_px = "red-blue", "chi2", 3 if is_paper else 6
