@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import typer
 
 from napari_cfm.base.errors import CfmError
-from napari_cfm.cli.common import AsJson, print_json, progress_bar
+from napari_cfm.cli.common import AsJson, note, print_json, progress_bar
 from napari_cfm.cli.image_options import ImageOptions, with_image_options
 
 
@@ -37,7 +37,7 @@ def ki67(
 ) -> None:
     """Count positive and negative nuclei, and give the Ki67 index."""
     from napari_cfm.annotations.exchange import check_writable_format
-    from napari_cfm.ihc.ki67 import check_cancer_model, count_ki67, write_nuclei
+    from napari_cfm.ihc.ki67 import H_AND_E_WARNING, check_cancer_model, count_ki67, write_nuclei
     from napari_cfm.ihc.stains import DAB_THRESHOLD, stains_of
     from napari_cfm.slides.open import open_slide
 
@@ -62,4 +62,6 @@ def ki67(
         raise CfmError(f"{slide.name}: {result.sentence} Choose an H-DAB image that shows stained nuclei.")
     if out is not None:
         write_nuclei(out, result)
+    if as_json and result.looks_like_he:
+        note(f"{slide.name}: {H_AND_E_WARNING}")
     print_json(result.as_dict()) if as_json else typer.echo(result.sentence)

@@ -13,6 +13,7 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.base.threads import parallel_map
+from napari_cfm.features.stain import stained_pixels
 from napari_cfm.ihc.stained_nuclei import WORKING_RADIUS_PX, NuclearLook, find_nuclei, typical_radius_px
 from napari_cfm.ihc.stains import DAB_THRESHOLD, Stains, require_bright_field, stains_of, tissue_patches
 from napari_cfm.slides.options import MODALITY_NAMES
@@ -20,6 +21,7 @@ from napari_cfm.slides.slide import Slide
 from napari_cfm.slides.tissue import covering, tissue_blocks
 
 COLOURS = {"positive": (255, 0, 200), "negative": (0, 190, 255), "not cancer": (90, 90, 90)}
+H_AND_E_WARNING = "This image looks like H&E, on which a Ki67 index means nothing."
 _RADII_UM = (2.2, 6.5)
 _RADII_PX = (3.0, 30.0)  # where the pixel size is unknown: 10x to 100x
 _COARSEST_MPP = 1.5
@@ -42,6 +44,7 @@ class Ki67Result:
     region: Sequence[np.ndarray] = ()
     is_cancer: np.ndarray | None = None
     """With a cancer model, which nuclei count."""
+    looks_like_he: bool = False
 
     @property
     def classes(self) -> np.ndarray:
@@ -79,7 +82,8 @@ class Ki67Result:
             return f"No {kind} were found, so there is no Ki67 index."
         low, high = self.interval
         return (
-            f"Ki67 index {self.index:.1%}: {self.positive:,} of {total:,} {kind} are positive "
+            (f"{H_AND_E_WARNING} " if self.looks_like_he else "")
+            + f"Ki67 index {self.index:.1%}: {self.positive:,} of {total:,} {kind} are positive "
             f"(95% interval {low:.1%} to {high:.1%})."
             + (f" Count at least {_FEW_NUCLEI} for a reliable index." if total < _FEW_NUCLEI else "")
             + (
@@ -117,7 +121,9 @@ def count_ki67(
     radius_px = diameter_px / 2 if diameter_px else typical_radius_px(patches, look, bounds)
     counted = 1.0 if cancer_model is None else 0.3
     positions, dab = _find_all(slide, look, radius_px, region, portion(progress, 0.05, counted))
-    result = Ki67Result(positions, dab, threshold, 2 * radius_px, stains, region)
+    result = Ki67Result(
+        positions, dab, threshold, 2 * radius_px, stains, region, looks_like_he=_is_pink(patches)
+    )
     if cancer_model is None:
         return result
     evidence = _cancer_evidence(slide, cancer_model, result, region, portion(progress, counted, 1))
@@ -147,6 +153,12 @@ def _check(slide: Slide, threshold: float, diameter_px: float | None, model: Any
         )
     if model is not None:
         check_cancer_model(model)
+
+
+def _is_pink(patches: list[np.ndarray]) -> bool:
+    """Eosin absorbs green far more than red or blue; neither haematoxylin nor DAB does."""
+    red, green, blue = stained_pixels(patches, is_fluorescence=False)[1].T
+    return bool((green > 1.2 * np.maximum(red, blue)).sum() > 0.3 * len(green))
 
 
 def _find_all(

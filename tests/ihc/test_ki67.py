@@ -110,3 +110,8 @@ def test_the_command_explains_a_blank_image(cli, tmp_path, shape):
     Image.fromarray(noise.astype(np.uint8)).save(tmp_path / "blank.png")
     result = cli("ki67", tmp_path / "blank.png", "--json")
     assert (result.code, result.stdout) == (1, "") and "blank.png: No nuclei were found" in result.stderr
+
+
+def test_an_index_on_h_and_e_carries_a_warning(field):
+    assert "looks like H&E" in count_ki67(make_tissue((200, 200)).slide()).sentence
+    assert not count_ki67(field[0]).looks_like_he
