@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from napari_cfm.base.errors import CfmError
+from napari_cfm.base.progress import Progress, portion
 from napari_cfm.cli.common import AsJson, print_json, progress_bar
 from napari_cfm.cli.image_options import ImageOptions, with_image_options
 from napari_cfm.cli.training_options import Channels, Kernel, Manifest, WithIntensity, cases_of
@@ -21,6 +22,10 @@ def train(
     ] = None,
     method: Annotated[
         str | None, typer.Option(metavar="paper|fast|cell", help="cell by default; with --table, fast.")
+    ] = None,
+    build_on: Annotated[
+        str | None,
+        typer.Option(metavar="starter|M.cfm", help="Refine this cell model instead of starting anew."),
     ] = None,
     table: Annotated[Path | None, typer.Option(help="Molecular or clinical values of the patients.")] = None,
     positive: Annotated[
@@ -46,7 +51,13 @@ def train(
         raise CfmError(f"{out}: is a folder. Give --out a file name, such as {out / 'model.cfm'}.")
     model: Any
     with progress_bar() as progress:
-        if table is None:
+        if build_on is not None:
+            if table or method not in (None, "cell") or channels or kernel or with_intensity:
+                raise CfmError(
+                    "--build-on refines a cell model. Leave out --table and the tile methods' options."
+                )
+            model = _refined(build_on, cases_of(manifest, image_options), target, progress)
+        elif table is None:
             from napari_cfm.models.training import train as train_on_cells
 
             if positive or negative or quantile is not None or site:
@@ -88,3 +99,19 @@ def train(
         print_json({"model": str(out), **model.card.model_dump()})
     else:
         typer.echo("\n".join([*model.card.summary(), f"Saved as {out}."]))
+
+
+def _refined(base: str, cases: list[Any], target: str | None, progress: Progress) -> Any:
+    from napari_cfm.models.examples import class_counts, marked_class, opened
+    from napari_cfm.models.live import LiveLearner
+    from napari_cfm.models.starter import starter_model
+    from napari_cfm.models.store import load_model
+
+    learner = LiveLearner(starter_model() if base == "starter" else load_model(base))
+    cases = opened(cases)
+    if target is not None:
+        marked_class(cases, target)
+    learner.update(cases, portion(progress, 0, 0.8))
+    if len(class_counts(cases)) > 1:
+        learner.validation(portion(progress, 0.8, 1))
+    return learner.model

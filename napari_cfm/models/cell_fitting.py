@@ -10,7 +10,7 @@ from napari_cfm.models.cell import Classifier
 from napari_cfm.models.cell_examples import BACKGROUND, Examples, weights_of
 from napari_cfm.models.network import Batch, Network, fit_network, sigmoid
 
-FEWEST_CELLS_FOR_NETWORK = 1500
+FEWEST_CELLS_FOR_NETWORK = 800
 
 _BATCH = 256
 _ITERATIONS = 40

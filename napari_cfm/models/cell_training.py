@@ -24,6 +24,7 @@ from napari_cfm.models.validation import Splits, honest_splits, measured
 MAX_TRAINING_CELLS = 40_000
 MAX_CLASSES = 32
 REGION_GAP_PX = 48
+_POOR_ACCURACY = 0.7
 
 
 def train_cell_model(
@@ -57,6 +58,11 @@ def train_cell_model(
     notes = pixel_size_notes(cases, recipe.mpp)
     if validate and (missing := [name for name in classes if name not in validation]):
         notes.append(f"Too few cells in separate places to validate: {', '.join(missing)}.")
+    if poor := [name for name, found in validation.items() if found.balanced_accuracy < _POOR_ACCURACY]:
+        notes.append(
+            f"It validates poorly for: {', '.join(poor)}. Mark each class in more patients, or on breast "
+            "H&E build on the starter."
+        )
     card = ModelCard(
         kind="cell",
         method="cell",

@@ -100,8 +100,8 @@ def _train_voter(fields: list[_Field], progress: Progress) -> Network:
         ), loss_gradient
 
     with serial():
-        sizes = len(plane_of), 160, 64, 32, VOTE_OUTPUTS
-        steps = min(2000 + 20 * len(fields), 8000)
+        sizes = len(plane_of), 256, 96, 48, VOTE_OUTPUTS
+        steps = min(500 + 80 * len(fields), 20_000)
         return fit_network(
             sizes,
             next_batch,

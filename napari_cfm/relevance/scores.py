@@ -18,6 +18,6 @@ def image_score(model: Model, slide: Slide, progress: Progress = silent) -> floa
 def require_molecular(model: Model, name: str = "This model") -> None:
     if model.card.kind != "molecular":
         raise CfmError(
-            f"{name} finds {' and '.join(model.card.targets)} in places, and has no score for a whole image. "
+            f"{name} maps cells ({', '.join(model.card.targets)}), and has no score for a whole image. "
             "Make its heatmap, or choose a model that was trained on a table."
         )

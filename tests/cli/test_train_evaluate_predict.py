@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 
+from napari_cfm.models.starter import starter_model
 from napari_cfm.models.store import load_model
 from napari_cfm.samples.synthetic_set import synthetic_set
 
@@ -32,6 +33,14 @@ def test_train_needs_only_images_and_points(cli, rows, tmp_path, method):
     card = cli("train", manifest, "--target", "lymphocyte", "--method", method, "--out", out, "--json").json
     assert (card["method"], card["targets"][0]) == (method, "lymphocyte")
     assert load_model(out).card.trained_on.patients == 2
+
+
+def test_train_can_build_on_the_starter(cli, rows, tmp_path):
+    arguments = "train", manifest_of(rows[:2], ["image", "points"], tmp_path), "--out", tmp_path / "m.cfm"
+    card = cli(*arguments, "--build-on", "starter", "--json").json
+    assert card["details"]["refines"] == starter_model().identity
+    assert card["validation"]["cancer"]["balanced_accuracy"] > 0.85
+    assert "cell model" in cli(*arguments, "--build-on", "starter", "--method", "fast").stderr
 
 
 def test_evaluate_follows_the_folds(cli, rows, tmp_path):

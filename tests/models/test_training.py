@@ -75,6 +75,17 @@ def test_marks_that_cannot_train_are_explained(method):
             train([Case(slide=slide, cells=cells)], target, method)
 
 
+def test_random_classes_validate_at_chance_and_the_card_says_so():
+    random = np.random.default_rng(0)
+    shuffled = [
+        replace(case, cells=Cells(case.cells.positions, random.choice(["cancer", "stroma"], len(case.cells))))
+        for case in cases()
+    ]
+    card = train(shuffled).card
+    assert card.validation["cancer"].balanced_accuracy == pytest.approx(0.5, abs=0.08)
+    assert "validates poorly" in " ".join(card.notes)
+
+
 def test_unknown_settings_are_refused():
     with pytest.raises(CfmError, match="Choose paper, fast or cell"):
         train(cases(), "cancer", "deep")
