@@ -20,6 +20,15 @@ Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Decides the folds a
 WordMethod = Annotated[
     Literal["fast", "paper"], typer.Option(help="paper describes every third pixel, fast every sixth.")
 ]
+Positive = Annotated[
+    list[str] | None, typer.Option(metavar="VALUE", help="The value that counts as positive; repeatable.")
+]
+Negative = Annotated[
+    list[str] | None, typer.Option(metavar="VALUE", help="The negative value; others are then left out.")
+]
+SiteColumn = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="The table's column of hospitals or batches.")
+]
 _ROWS_SHOWN = 10
 
 

@@ -7,9 +7,12 @@ import typer
 from napari_cfm.base.cluster import connect
 from napari_cfm.cli.batch import check_folder
 from napari_cfm.cli.cohort_options import (
+    Negative,
     OutFolder,
     Patients,
+    Positive,
     Seed,
+    SiteColumn,
     TablePath,
     WordMethod,
     print_top,
@@ -29,12 +32,8 @@ def screen(
         list[str] | None,
         typer.Option("--feature", "--target", metavar="NAME", help="Screen only this; repeatable."),
     ] = None,
-    positive: Annotated[
-        list[str] | None, typer.Option(metavar="VALUE", help="The value that counts as positive; repeatable.")
-    ] = None,
-    negative: Annotated[
-        list[str] | None, typer.Option(metavar="VALUE", help="The negative value; others are then left out.")
-    ] = None,
+    positive: Positive = None,
+    negative: Negative = None,
     quantile: Annotated[
         float | None, typer.Option(help="Split only here, instead of at nine deciles.")
     ] = None,
@@ -47,9 +46,7 @@ def screen(
     folds: Annotated[
         Literal["patients", "sites"], typer.Option(help="sites: never train on a tested patient's site.")
     ] = "patients",
-    site: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="The table's column of hospitals or batches.")
-    ] = None,
+    site: SiteColumn = None,
     fdr: Annotated[
         Literal["bh", "by"], typer.Option(help="Benjamini-Hochberg, or the stricter Benjamini-Yekutieli.")
     ] = "bh",

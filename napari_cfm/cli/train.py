@@ -7,6 +7,7 @@ import typer
 
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion
+from napari_cfm.cli.cohort_options import Negative, Positive, SiteColumn
 from napari_cfm.cli.common import AsJson, print_json, progress_bar
 from napari_cfm.cli.image_options import ImageOptions, with_image_options
 from napari_cfm.cli.training_options import Channels, Kernel, Manifest, WithIntensity, cases_of
@@ -28,16 +29,10 @@ def train(
         typer.Option(metavar="starter|M.cfm", help="Refine this cell model instead of starting anew."),
     ] = None,
     table: Annotated[Path | None, typer.Option(help="Molecular or clinical values of the patients.")] = None,
-    positive: Annotated[
-        list[str] | None, typer.Option(metavar="VALUE", help="The value that counts as positive; repeatable.")
-    ] = None,
-    negative: Annotated[
-        list[str] | None, typer.Option(metavar="VALUE", help="The negative value; others are then left out.")
-    ] = None,
+    positive: Positive = None,
+    negative: Negative = None,
     quantile: Annotated[float | None, typer.Option(help="Split high from low here, such as 0.5.")] = None,
-    site: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="The table's column of hospitals or batches.")
-    ] = None,
+    site: SiteColumn = None,
     seed: Annotated[int, typer.Option(min=0, help="Of the folds that validate a table's model.")] = 0,
     channels: Channels = None,
     kernel: Kernel = None,

@@ -49,11 +49,6 @@ def word_counts(slide: Slide, vocabulary: Vocabulary, progress: Progress = silen
     return counts
 
 
-def block_counts(slide: Slide, vocabulary: Vocabulary, window: Window) -> np.ndarray:
-    """The part of `word_counts` from the tiles that start in a window of analysis pixels."""
-    return _Counter(slide, vocabulary).count(window)
-
-
 def normalised(counts: np.ndarray, vocabulary: Vocabulary) -> np.ndarray:
     """float32 (..., words) histograms, in which each feature type's words sum to 1."""
     counts = np.asarray(counts, float)

@@ -1,5 +1,6 @@
 """What every file format offers: the stored pixels of one picture, level by level."""
 
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -145,3 +146,14 @@ def damaged(name: str, cause: object) -> CfmError:
 
 def no_picture(name: str, content: str) -> CfmError:
     return CfmError(f"{name}: holds no XY picture ({content}). Choose a file with an ordinary XY image.")
+
+
+def owning(close: Callable[[], object], make: Callable[[], Source]) -> Source:
+    """`make()`, whose open file is closed when the source goes, or at once if making it fails."""
+    try:
+        source = make()
+    except BaseException:
+        close()
+        raise
+    weakref.finalize(source, close)
+    return source

@@ -2,7 +2,6 @@
 
 import math
 import threading
-import weakref
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -24,6 +23,7 @@ from napari_cfm.slides.source import (
     choose_scene,
     damaged,
     no_picture,
+    owning,
 )
 
 _TILE_PX = 1024
@@ -40,13 +40,7 @@ _DTYPES = {
 
 def open_source(path: Path, options: SlideOptions) -> Source:
     reader = czi.CziReader(str(path), cache_options=czi.CacheOptions(max_memory_usage=_CACHE_BYTES))
-    try:
-        source = CziSource(path.name, reader, options)
-    except BaseException:
-        reader.close()
-        raise
-    weakref.finalize(source, reader.close)
-    return source
+    return owning(reader.close, lambda: CziSource(path.name, reader, options))
 
 
 class CziSource(Source):

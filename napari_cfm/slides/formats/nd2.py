@@ -1,7 +1,6 @@
 """Nikon ND2."""
 
 import threading
-import weakref
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -21,19 +20,14 @@ from napari_cfm.slides.source import (
     choose_scene,
     damaged,
     no_picture,
+    owning,
     working_dtype,
 )
 
 
 def open_source(path: Path, options: SlideOptions) -> Source:
     file = nd2.ND2File(path)
-    try:
-        source = Nd2Source(path.name, file, options)
-    except BaseException:
-        file.close()
-        raise
-    weakref.finalize(source, file.close)
-    return source
+    return owning(file.close, lambda: Nd2Source(path.name, file, options))
 
 
 class Nd2Source(Source):

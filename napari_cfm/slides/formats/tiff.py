@@ -3,7 +3,6 @@
 import math
 import re
 import threading
-import weakref
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from napari_cfm.slides.arrays import ArraySource
 from napari_cfm.slides.formats.tiff_pages import TiffLevel, recent_pieces_for
 from napari_cfm.slides.options import SlideOptions
 from napari_cfm.slides.pixel_size import in_microns
-from napari_cfm.slides.source import Source, choose_scene, damaged, no_picture
+from napari_cfm.slides.source import Source, choose_scene, damaged, no_picture, owning
 
 Sizes = tuple[float | None, float | None]
 
@@ -26,13 +25,7 @@ _MAX_UNNAMED_CHANNELS = 8
 
 def open_source(path: Path, options: SlideOptions) -> Source:
     file = tifffile.TiffFile(path)
-    try:
-        source = _source(path.name, file, options)
-    except BaseException:
-        file.close()
-        raise
-    weakref.finalize(source, file.close)
-    return source
+    return owning(file.close, lambda: _source(path.name, file, options))
 
 
 def _source(name: str, file: Any, options: SlideOptions) -> Source:
