@@ -20,7 +20,7 @@ from napari_cfm.analysis.stamps import Stamp
 from napari_cfm.base.archives import read_arrays
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.files import atomic_path
-from napari_cfm.heatmaps.files import read_heatmap, write_heatmap
+from napari_cfm.heatmaps.files import open_heatmap, write_heatmap
 from napari_cfm.heatmaps.heatmap import Heatmap
 
 FORMAT = "napari-cfm result"
@@ -72,7 +72,7 @@ class ResultStore:
         """Oldest first, and what is wrong with those that cannot be read."""
 
         def unpack(fields: Mapping[str, Any], _: object) -> Heatmap:
-            return read_heatmap(self.folder / Path(fields["file"]).name)
+            return open_heatmap(self.folder / Path(fields["file"]).name, in_haste=True)
 
         found, problems = [], []
         for index in sorted(self.folder.glob("heatmap-*.npz"), key=lambda path: path.stat().st_mtime_ns):

@@ -15,6 +15,9 @@ class Cells:
     Args:
         positions: (n, 2) rows and columns in the full-size image.
         classes: n names, or one for all.
+
+    Raises:
+        ValueError: if the shapes differ from these, or a position is not finite.
     """
 
     positions: np.ndarray
@@ -54,6 +57,7 @@ class Cells:
         )
 
     def counts(self) -> dict[str, int]:
+        """The number of cells in each class that has any."""
         return dict(Counter(self.classes.tolist()))
 
     def of(self, name: str) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Nuclei that a model found: their places, classes, outlines and stain."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +18,14 @@ HIDDEN = 255
 RAY_STEPS_PER_PX = 4
 _ROW_KEY = 2**32
 ARRAYS = ("positions", "labels", "confidence", "ray_steps", "colour")
+
+
+def counts_text(counts: Mapping[str, int]) -> str:
+    """Such as "1,204 cancer, 88 lymphocyte"."""
+    named = [
+        f"{count:,} {'nuclei' if name == NUCLEUS and count != 1 else name}" for name, count in counts.items()
+    ]
+    return ", ".join(named)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +73,7 @@ class Nuclei:
         return replace(self, **{name: getattr(self, name)[which] for name in ARRAYS})
 
     def __repr__(self) -> str:
-        return (
-            f"<Nuclei: {', '.join(f'{count:,} {name}' for name, count in self.counts().items()) or 'none'}>"
-        )
+        return f"<Nuclei: {counts_text(self.counts()) or 'none'}>"
 
     @property
     def classes(self) -> np.ndarray:
@@ -76,6 +82,7 @@ class Nuclei:
 
     @property
     def cells(self) -> Cells:
+        """Their positions and classes alone."""
         return Cells(self.positions, self.classes)
 
     def counts(self) -> dict[str, int]:

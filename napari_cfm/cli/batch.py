@@ -141,7 +141,8 @@ class Batch:
             reason = " ".join(slide.notes) or "Its pixel size is unknown."
             assumed = self.model.card.mpp if self.model else ASSUMED_MPP
             note(
-                f"{path.name}: {reason} Assuming the model's {assumed:g} µm per pixel; --mpp overrides that."
+                f"{path.name}: {reason} Assuming the model's {assumed:g} µm per pixel, and giving "
+                "nothing in µm or mm²; --mpp sets it."
             )
         elif slide.notes:
             note(f"{path.name}: {' '.join(slide.notes)}")

@@ -60,6 +60,7 @@ def cells(
 ) -> None:
     """Find and classify nuclei, and give counts, densities and distances. The cells are model-labelled."""
     from napari_cfm.annotations.exchange import write_annotations
+    from napari_cfm.annotations.nuclei import counts_text
     from napari_cfm.annotations.nucleus_files import measured, write_label_image, write_measured
     from napari_cfm.models.finding import require_cell_finder
     from napari_cfm.models.store import load_model
@@ -105,7 +106,7 @@ def cells(
             }
         )
         if not as_json:
-            counts = ", ".join(f"{count:,} {name}" for name, count in statistics.counts.items())
+            counts = counts_text(statistics.counts)
             typer.echo(f"{file}: {counts or 'no cells'}")
     if as_json:
         print_json({"images": summaries, "failed": batch.failures})

@@ -7,10 +7,11 @@ import typer
 
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import portion
-from napari_cfm.cli.common import AsJson, note, print_json, progress_bar
+from napari_cfm.cli.common import AsJson, note, print_json, progress_bar, with_encoding
 from napari_cfm.cli.image_options import ImageOptions, with_image_options
 
 
+@with_encoding
 @with_image_options
 def check(
     heatmap: Annotated[Path, typer.Argument(help="A heatmap's file.")],

@@ -4,7 +4,8 @@ import inspect
 import json
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import wraps
 from typing import Annotated, Any
 
 import typer
@@ -13,6 +14,7 @@ from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeElapsed
 from rich.progress import Progress as ProgressBar
 
 from napari_cfm.base.progress import Progress
+from napari_cfm.base.text import encoding_chosen
 
 Mpp = Annotated[float | None, typer.Option("--mpp", help="Pixel size in µm; overrides what the file says.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
@@ -57,6 +59,23 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def with_encoding(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command that reads tables the option `--encoding`."""
+
+    @wraps(command)
+    def wrapped(encoding: str | None = None, **arguments: Any) -> None:
+        with encoding_chosen(encoding) if encoding else nullcontext():
+            command(**arguments)
+
+    option = typer.Option(
+        metavar="NAME", help="The code page of tables that are not Unicode, such as cp1250."
+    )
+    added = inspect.Parameter(
+        "encoding", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[str | None, option]
+    )
+    return with_parameters(wrapped, [*inspect.signature(command, eval_str=True).parameters.values(), added])
 
 
 def with_parameters(command: Callable[..., None], parameters: list[inspect.Parameter]) -> Callable[..., None]:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from napari_cfm.cli.common import AsJson, note, print_json, progress_bar
+from napari_cfm.cli.common import AsJson, note, print_json, progress_bar, with_encoding
 from napari_cfm.cli.image_options import ImageOptions, with_image_options
 from napari_cfm.cli.training_options import Channels, Kernel, Manifest, WithIntensity, cases_of
 
@@ -16,6 +16,7 @@ _MEASURES = {
 }
 
 
+@with_encoding
 @with_image_options
 def evaluate(
     manifest: Manifest,

@@ -6,10 +6,11 @@ from typing import Annotated
 import typer
 
 from napari_cfm.cli.cohort_options import Seed, print_top, spare_inputs
-from napari_cfm.cli.common import AsJson, print_json, progress_bar
+from napari_cfm.cli.common import AsJson, print_json, progress_bar, with_encoding
 from napari_cfm.cli.results_folder import check_folder
 
 
+@with_encoding
 def gene_sets(
     screen: Annotated[Path, typer.Argument(metavar="DIR", help="The folder that `screen` wrote.")],
     sets: Annotated[Path, typer.Option("--sets", "--gmt", metavar="SETS.gmt", help="The gene sets.")],

@@ -1,18 +1,14 @@
 """The `napari-cfm` command. Only the module of the command that was asked for is imported."""
 
-import inspect
 import sys
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import nullcontext
-from functools import wraps
+from collections.abc import Iterable, Sequence
 from importlib import import_module
 from importlib.metadata import version
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from napari_cfm.base.errors import CfmError
-from napari_cfm.cli.common import with_parameters
 
 # Command "gene-sets" is the function `gene_sets` of the module `napari_cfm.cli.gene_sets`.
 COMMANDS: list[str] = [
@@ -43,19 +39,6 @@ COMMANDS: list[str] = [
     "cache",
     "shortcut",
 ]
-_READ_TABLES = (
-    "train",
-    "evaluate",
-    "table",
-    "screen",
-    "gene-sets",
-    "localise",
-    "marker-cells",
-    "survival",
-    "rank-genes",
-    "points",
-    "report",
-)
 
 _OWN_OPTIONS = ("--help", "-h", "--version")
 
@@ -88,25 +71,8 @@ def build_app(commands: Iterable[str] = COMMANDS) -> typer.Typer:
     for command in commands:
         name = command.replace("-", "_")
         function = getattr(import_module(f"napari_cfm.cli.{name}"), name)
-        app.command(command)(_with_encoding(function) if command in _READ_TABLES else function)
+        app.command(command)(function)
     return app
-
-
-def _with_encoding(command: Callable[..., None]) -> Callable[..., None]:
-    from napari_cfm.base.text import encoding_chosen
-
-    @wraps(command)
-    def wrapped(encoding: str | None, **arguments: Any) -> None:
-        with encoding_chosen(encoding) if encoding else nullcontext():
-            command(**arguments)
-
-    option = typer.Option(
-        metavar="NAME", help="The code page of tables that are not Unicode, such as cp1250."
-    )
-    added = inspect.Parameter(
-        "encoding", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[str | None, option]
-    )
-    return with_parameters(wrapped, [*inspect.signature(command, eval_str=True).parameters.values(), added])
 
 
 def run(arguments: Sequence[str]) -> int:

@@ -15,12 +15,13 @@ from napari_cfm.annotations.exchange import (
 )
 from napari_cfm.annotations.placement import check_placement
 from napari_cfm.base.errors import CfmError
-from napari_cfm.cli.common import AsJson, Mpp, note, print_json, progress_bar
+from napari_cfm.cli.common import AsJson, Mpp, note, print_json, progress_bar, with_encoding
 from napari_cfm.project.reading import is_project_path
 from napari_cfm.slides.open import open_slide
 from napari_cfm.slides.options import SlideOptions
 
 
+@with_encoding
 def points(
     source: Annotated[
         Path, typer.Argument(metavar="IN", help="CSV, TSV, xlsx, GeoJSON or XML annotations, or a project.")

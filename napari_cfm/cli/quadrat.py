@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from napari_cfm.base.errors import CfmError
-from napari_cfm.cli.common import AsJson, Mpp, note, print_json, progress_bar
+from napari_cfm.cli.common import AsJson, Mpp, note, print_json, progress_bar, with_encoding
 
 if TYPE_CHECKING:
     from napari_cfm.spatial.comparison import QuadratSize
@@ -37,6 +37,7 @@ def quadrat_size(side_px: float | None, side_um: float | None, side_percent: flo
     return size
 
 
+@with_encoding
 def quadrat(
     a: Annotated[
         Path, typer.Argument(help="A heatmap, a grey image, an IHC image (its DAB) or a file of cells.")

@@ -6,11 +6,12 @@ from typing import Annotated
 import typer
 
 from napari_cfm.cli.cohort_options import print_top, spare_inputs
-from napari_cfm.cli.common import AsJson, note, print_json, progress_bar
+from napari_cfm.cli.common import AsJson, note, print_json, progress_bar, with_encoding
 from napari_cfm.cli.image_options import ImageOptions, with_image_options
 from napari_cfm.cli.training_options import measured_cases_of
 
 
+@with_encoding
 @with_image_options
 def rank_genes(
     manifest: Annotated[

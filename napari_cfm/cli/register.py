@@ -8,10 +8,11 @@ import typer
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.files import write_atomically
 from napari_cfm.base.progress import portion
-from napari_cfm.cli.common import AsJson, note, print_json, progress_bar
+from napari_cfm.cli.common import AsJson, note, print_json, progress_bar, with_encoding
 from napari_cfm.cli.image_options import ImageOptions, with_image_options
 
 
+@with_encoding
 @with_image_options
 def register(
     fixed: Annotated[Path, typer.Argument(help="The image that stays as it is, usually the H&E.")],

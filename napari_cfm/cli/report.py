@@ -11,7 +11,7 @@ import typer
 
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import portion
-from napari_cfm.cli.common import AsJson, note, print_json, progress_bar
+from napari_cfm.cli.common import AsJson, note, print_json, progress_bar, with_encoding
 from napari_cfm.cli.image_options import ImageOptions, with_image_options
 from napari_cfm.cli.quadrat import SidePercent, SidePx, SideUm, quadrat_size
 
@@ -28,6 +28,7 @@ def _file(metavar: str, help_text: str) -> Any:
     return typer.Option(metavar=metavar, help=help_text)
 
 
+@with_encoding
 @with_image_options
 def report(
     source: Annotated[Path, typer.Argument(help="An image; a manifest or project; or a folder of results.")],

@@ -88,6 +88,11 @@ def score(
                 cell_statistics(scored.measured.nuclei[:0].cells, slide, regions).tissue_mm2, bool(phenotype)
             )
             notes, lines = list(scored.measured.notes), _lines(measures)
+            lines += [
+                f"Cutoff: {name} above "
+                f"{scored.thresholds[name]:g}{'' if name in chosen.thresholds else ' (automatic)'}"
+                for name in dict.fromkeys(channel for rule in scored.rules.values() for channel in rule)
+            ]
             result: dict[str, Any] = {
                 "cells": int(scored.is_counted.sum()),
                 "phenotypes": {name: int(own.sum()) for name, own in scored.members.items()},
@@ -111,16 +116,10 @@ def score(
             if not scored.grades.cells:
                 raise CfmError(f"{slide.name}: {scored.sentence} Check the cancer model.")
             notes, result = scored.notes, scored.as_dict()
-            lines = [
-                scored.sentence,
-                *_lines(
-                    [
-                        each
-                        for each in scored.measures()
-                        if not each.name.startswith(("Positive: ", "H-", "Allred"))
-                    ]
-                ),
+            not_said = [
+                each for each in scored.measures() if not each.name.startswith(("Positive: ", "H-", "Allred"))
             ]
+            lines = [scored.sentence, *_lines(not_said), *filter(None, [scored.why_no_hotspot])]
     if out is not None:
         write_measured(out, *scored.labelled(), COLOURS if isinstance(scored, IhcScore) else scored.colours)
     for remark in notes:

@@ -17,12 +17,13 @@ from napari_cfm.cli.cohort_options import (
     print_top,
     spare_inputs,
 )
-from napari_cfm.cli.common import AsJson, note, print_json, progress_bar
+from napari_cfm.cli.common import AsJson, note, print_json, progress_bar, with_encoding
 from napari_cfm.cli.image_options import ImageOptions, Scheduler, with_image_options
 from napari_cfm.cli.results_folder import check_folder
 from napari_cfm.cli.training_options import cases_of
 
 
+@with_encoding
 @with_image_options
 def screen(
     manifest: Patients,

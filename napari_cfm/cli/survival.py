@@ -5,12 +5,13 @@ from typing import Annotated, Literal
 import typer
 
 from napari_cfm.cli.cohort_options import OutFolder, Patients, Seed, TablePath, WordMethod, spare_inputs
-from napari_cfm.cli.common import AsJson, note, print_json, progress_bar
+from napari_cfm.cli.common import AsJson, note, print_json, progress_bar, with_encoding
 from napari_cfm.cli.image_options import ImageOptions, with_image_options
 from napari_cfm.cli.results_folder import check_folder
 from napari_cfm.cli.training_options import cases_of
 
 
+@with_encoding
 @with_image_options
 def survival(
     manifest: Patients,

@@ -6,9 +6,10 @@ from typing import Annotated, Any
 import typer
 
 from napari_cfm.cli.cohort_options import spare_inputs
-from napari_cfm.cli.common import AsJson, print_json
+from napari_cfm.cli.common import AsJson, print_json, with_encoding
 
 
+@with_encoding
 def table(
     path: Annotated[Path, typer.Argument(metavar="TABLE", help="Molecular or clinical values.")],
     manifest: Annotated[

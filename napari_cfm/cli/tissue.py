@@ -37,7 +37,7 @@ def tissue(
     def work(slide: Slide, _: object, progress: Progress) -> tuple[dict[str, Any], str]:
         path, found = folder.path_for(slide, "tissue.ome.tif"), tissue_of(slide, portion(progress, 0, 0.8))
         write_tissue(path, slide, portion(progress, 0.8, 1))
-        warnings = [doubt for doubt in doubts_about(slide) if found.sentence not in doubt]
+        warnings = [doubt for doubt in doubts_about(slide) if as_json or found.sentence not in doubt]
         return {
             "map": str(path),
             "stain": slide.modality,

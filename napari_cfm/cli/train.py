@@ -8,7 +8,7 @@ import typer
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress
 from napari_cfm.cli.cohort_options import Negative, Positive, SiteColumn
-from napari_cfm.cli.common import AsJson, print_json, progress_bar
+from napari_cfm.cli.common import AsJson, print_json, progress_bar, with_encoding
 from napari_cfm.cli.image_options import ImageOptions, with_image_options
 from napari_cfm.cli.training_options import (
     Channels,
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from napari_cfm.project.cases import Case
 
 
+@with_encoding
 @with_image_options
 def train(
     manifest: Manifest,

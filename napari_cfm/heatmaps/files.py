@@ -122,7 +122,11 @@ def read_heatmap(path: Path | str) -> Heatmap:
     Raises:
         CfmError: if the file cannot be read, has several channels, or is from a later release.
     """
-    path = Path(path)
+    return open_heatmap(Path(path))
+
+
+def open_heatmap(path: Path, in_haste: bool = False) -> Heatmap:
+    """`in_haste` leaves every whole slide's heatmap on disk until it is looked at."""
     source = open_source(path)
     layout = source.layout
     if len(layout.channels) != 1:
@@ -130,7 +134,8 @@ def read_heatmap(path: Path | str) -> Heatmap:
             f"{path.name}: has {len(layout.channels)} channels, but a heatmap has one. Choose a heatmap."
         )
     if FORMAT not in layout.description:
-        values = _values(source, 0, Window.whole(layout.level_shapes[0]))
+        shape = layout.level_shapes[0]
+        values = _values(source, 0, Window.whole(shape), math.prod(shape) > ORDINARY_PX)
         return Heatmap(image_stem(path), values, mpp=stated_mpp(layout)[0])
     header = _parse_header(path.name, layout.description)
     window = covering(Window(*header.analysed), 1 / header.downsample)
@@ -138,7 +143,8 @@ def read_heatmap(path: Path | str) -> Heatmap:
     if window.is_empty:
         raise damaged(path.name, "it covers no part of its image")
     count = min(len(reduced_shapes(window.shape)), len(layout.level_shapes))
-    levels = [_values(source, level, window) for level in range(count)]
+    is_lazy = math.prod(header.image_shape if in_haste else layout.level_shapes[0]) > ORDINARY_PX
+    levels = [_values(source, level, window, is_lazy) for level in range(count)]
     return Heatmap(
         header.target,
         levels[0],
@@ -164,7 +170,7 @@ def _parse_header(name: str, description: str) -> _Header:
         raise damaged(name, "its description cannot be read") from error
 
 
-def _values(source: Source, level: int, part: Window) -> Any:
+def _values(source: Source, level: int, part: Window, is_lazy: bool) -> Any:
     """`part` of the finest level, halved `level` times. Its corner may fall between this level's pixels."""
     factor = 2**level
 
@@ -176,4 +182,4 @@ def _values(source: Source, level: int, part: Window) -> Any:
         return resampled(stored, source.layout.level_shapes[level], window, (1.0, 1.0), shift)[..., 0]
 
     values = LazyArray(tuple(-(-length // factor) for length in part.shape), np.float32, read)
-    return values if math.prod(source.layout.level_shapes[0]) > ORDINARY_PX else np.asarray(values)
+    return values if is_lazy else np.asarray(values)

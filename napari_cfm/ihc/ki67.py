@@ -19,7 +19,7 @@ from napari_cfm.models.model import Model
 from napari_cfm.models.network.scale import TYPICAL_DIAMETER_UM, likely_mpp
 from napari_cfm.models.suitability import doubts_about, hues_of
 from napari_cfm.relevance.scores import evidence_at
-from napari_cfm.slides.options import MODALITY_NAMES
+from napari_cfm.slides.options import ASSUMED_MPP, MODALITY_NAMES
 from napari_cfm.slides.slide import Slide
 
 COLOURS = {"positive": (255, 0, 200), "negative": (0, 190, 255), "not cancer": (90, 90, 90)}
@@ -134,13 +134,13 @@ def count_ki67(
     sized = slide
     if diameter_px is not None:
         sized = slide.with_options(mpp=TYPICAL_DIAMETER_UM / diameter_px)
-    elif slide.mpp is None and (likely := likely_mpp(slide)):
-        sized = slide.with_options(mpp=likely)
+    elif slide.mpp is None:
+        sized = slide.with_options(mpp=likely_mpp(slide) or ASSUMED_MPP)
     counted = 1.0 if cancer_model is None else 0.5
     staining = measure_staining(sized, stains, region, portion(progress, 0, counted))
     notes = [*([] if staining.is_nuclear else [NOT_NUCLEAR]), *doubts_about(sized)]
     if slide.mpp is None and diameter_px is None:
-        notes.append(f"The pixel size is unknown; going by the nuclei, {sized.mpp or 0.5:.2g} µm was taken.")
+        notes.append(f"The pixel size is unknown; going by the nuclei, {sized.mpp:.2g} µm was taken.")
     nuclei, is_cancer = replace(staining.nuclei, mpp=slide.mpp), None
     if cancer_model is not None:
         stained = slide.with_options(modality="hdab")

@@ -72,6 +72,7 @@ class Case:
             settle("cells", self.cells[~classless])
 
     def open(self) -> "Slide":
+        """Its image, opened with its `options`. Raises `CfmError` as `open_slide` does."""
         if self.slide is not None:
             return self.slide
         from napari_cfm.slides.open import open_slide

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_cfm.annotations.exchange import complete_colours
 from napari_cfm.annotations.named_regions import area_polygons
-from napari_cfm.annotations.nuclei import Nuclei
+from napari_cfm.annotations.nuclei import Nuclei, counts_text
 from napari_cfm.annotations.regions import shared_polygons
 from napari_cfm.base.errors import CfmError
 from napari_cfm.ihc import ki67
@@ -25,7 +25,7 @@ _MAX_DOTS = 50_000
 def counts_sentence(found: Findings) -> str:
     if found.statistics is None:
         return ""
-    counts = ", ".join(f"{count:,} {name}" for name, count in found.statistics.counts.items())
+    counts = counts_text(found.statistics.counts)
     return f"Cells: {counts or 'none'} ({found.cells_source})."
 
 

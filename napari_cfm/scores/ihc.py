@@ -22,7 +22,7 @@ from napari_cfm.models.model import Model
 from napari_cfm.models.suitability import doubts_about
 from napari_cfm.relevance.scores import evidence_at
 from napari_cfm.scores.grades import GRADE_NAMES, THRESHOLDS, Grades, Thresholds, grades_of
-from napari_cfm.scores.hotspots import FieldKind, Hotspot, find_hotspot
+from napari_cfm.scores.hotspots import FEWEST_CELLS, FieldKind, Hotspot, find_hotspot
 from napari_cfm.slides.slide import Slide
 from napari_cfm.spatial.cell_statistics import Measure
 from napari_cfm.tissue.finding import require_tissue
@@ -80,7 +80,7 @@ def measure_ihc(
     if slide.options.modality != "hdab" and looks_like_he(slide):
         raise CfmError(
             f"{slide.name}: looks like H&E, which has no DAB to score. Choose an H-DAB image, "
-            "or set its stain."
+            "or set its stain (--modality hdab)."
         )
     share = 1.0 if cancer_model is None else 0.6
     staining = measure_staining(slide, None, regions, portion(progress, 0.05, share))
@@ -92,7 +92,7 @@ def measure_ihc(
         raise CfmError(
             f"{slide.name}: no DAB was found in any cell, "
             "so a negative result cannot be told from a failed stain. "
-            "If its controls are positive, say that it is truly negative."
+            "If its controls are positive, say that it is truly negative (--negative)."
         )
     notes = [*doubts_about(slide), *(["This image looks like H&E."] if looks_like_he(slide) else [])]
     if tissue.light.sentence and not tissue.is_much_left_out:
@@ -109,7 +109,7 @@ def measure_ihc(
 def require_pixel_size(slide: Slide) -> float:
     if slide.mpp is None:
         raise CfmError(
-            f"{slide.name}: its pixel size is unknown, and scores need it. Give it: "
+            f"{slide.name}: its pixel size is unknown, and scores need it. Give it (--mpp): "
             "about 0.25 µm for 40x, 0.5 for 20x."
         )
     return slide.mpp
@@ -168,6 +168,16 @@ class IhcScore:
             settings.field_size,
             self.nuclei.mpp,
         )
+
+    @property
+    def why_no_hotspot(self) -> str:
+        """Empty if there is one."""
+        if self.hotspot is not None:
+            return ""
+        if not self.grades.positive:
+            return "There is no hotspot, since no cell is positive."
+        fewest = self.settings.field_size if self.settings.field_kind == "cells" else FEWEST_CELLS
+        return f"There is no hotspot, since no field holds {fewest:,.0f} cells."
 
     def within(self, regions: Sequence[np.ndarray]) -> "IhcScore":
         return replace(self, regions=regions)

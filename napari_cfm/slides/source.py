@@ -96,7 +96,9 @@ class Source(ABC):
 
     def _finite_plane(self, level: int, plane: int, window: Window, channels: Sequence[int]) -> np.ndarray:
         pixels = self.read_plane(level, plane, window, channels).astype(self.layout.dtype, copy=False)
-        return np.nan_to_num(pixels, posinf=0, neginf=0) if pixels.dtype.kind == "f" else pixels
+        if pixels.dtype.kind != "f" or np.isfinite(pixels).all():
+            return pixels
+        return np.nan_to_num(pixels, posinf=0, neginf=0)
 
 
 def working_dtype(stored: np.dtype) -> np.dtype:

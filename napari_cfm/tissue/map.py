@@ -177,7 +177,8 @@ class TissueMap:
         ]
         if self.left_out_px:
             kinds = ", ".join(f"{name} {self.area_text(area)}" for name, area in self.left_out_px.items())
-            parts.append(f"Left out: {kinds}.")
+            share = f" ({self.left_out_share:.0%} of the tissue)" if self.left_out_share >= 0.01 else ""
+            parts.append(f"Left out: {kinds}{share}.")
         return " ".join(filter(None, [*parts, self.light.sentence]))
 
     def summary(self) -> dict[str, object]:

@@ -61,7 +61,7 @@ def test_heatmaps_lie_between_the_image_and_the_marks_one_at_a_time(step, sessio
     assert layers.selection.active is marks
     assert np.array_equal(layers["cancer heatmap"].data, darkness(RGB))
     assert not layers["lymphocyte heatmap"].visible
-    qtbot.keyClick(step.look["shown"].native, Qt.Key.Key_Down)
+    qtbot.keyClick(step.look["shown"], Qt.Key.Key_Down)
     assert names(session, only_visible=True) == ["crop.png", "lymphocyte heatmap", "marks"]
 
     layers.remove("cancer heatmap")
@@ -195,3 +195,17 @@ def test_doubts_are_shown(step, session, make, monkeypatch):
     session.show_slide(crop(RGB[:200], None))
     make()
     assert step.remark.text().startswith("It is unlike the others. A pixel size of 0.5 µm was assumed")
+
+
+def test_a_whole_slides_hidden_heatmap_gets_its_layer_when_it_is_chosen(step, session, user, monkeypatch):
+    monkeypatch.setattr(Slide, "is_whole_slide", True)
+    layers = session.service(HeatmapLayers)
+    for target in ("cancer", "lymphocyte", "other"):
+        session.set_heatmap(Heatmap(target, np.ones(RGB.shape[:2], np.float32)))
+    assert list(layers.layers) == ["cancer"] and layers.targets == ["cancer", "lymphocyte", "other"]
+    session.remove_heatmap("other")
+    user.choose(step.look["shown"], "lymphocyte")
+    assert layers.shown == ["lymphocyte"] and layers.targets == list(layers.layers) == [
+        "cancer",
+        "lymphocyte",
+    ]

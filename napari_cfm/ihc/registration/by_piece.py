@@ -147,9 +147,8 @@ def _matches(
         progress(0.0, "Checking each piece")
         for fixed in here:
             own = _pairs_on(fixed, moving, pairs)
-            if len(own) >= 3 and (guesses := by_hand.landmark_guesses(own)):
+            if (guess := by_hand.best_guess(own)) is not None:
                 affine, evidence = best_affine(_pair(fixed, moving), own, stated_scale, silent)
-                guess = guesses[np.argmin([by_hand.landmark_errors_px(each, own).mean() for each in guesses])]
                 matches.append(
                     _Match(
                         fixed,

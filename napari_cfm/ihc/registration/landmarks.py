@@ -36,6 +36,12 @@ def landmark_guesses(pairs: np.ndarray) -> list[Transform]:
     return [guess for guess in guesses if guess.scale > 1e-3]
 
 
+def best_guess(pairs: np.ndarray) -> Transform | None:
+    """The one that fits them best; None unless three or more pairs give one."""
+    guesses = landmark_guesses(pairs) if len(pairs) >= 3 else []
+    return min(guesses, key=lambda guess: landmark_errors_px(guess, pairs).mean(), default=None)
+
+
 def landmark_errors_px(transform: Transform, pairs: np.ndarray) -> np.ndarray:
     """In fixed pixels."""
     return np.linalg.norm(transform.to_moving(pairs[:, 0]) - pairs[:, 1], axis=1) / transform.scale

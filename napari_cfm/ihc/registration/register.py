@@ -49,7 +49,11 @@ def register(
     pairs = np.array(landmarks, float).reshape(-1, 2, 2)
     by_hand.check_landmarks(pairs, fixed.shape, moving.shape)
     slides = fixed, moving
-    if not any(tissue_of(each, portion(progress, 0, 0.1)).is_much_left_out for each in slides):
+    for slide in slides:
+        if min(slide.shape) < LEAST_SIDE_PX:
+            raise CfmError(f"{slide.name}: is too small to align. It needs {LEAST_SIDE_PX} pixels each way.")
+    maps = [tissue_of(each, portion(progress, at / 20, (at + 1) / 20)) for at, each in enumerate(slides)]
+    if not any(each.is_much_left_out for each in maps):
         return _aligned(fixed, moving, pairs, non_rigid, portion(progress, 0.1, 1))
     # What is unfit for counting cells, such as blur, may be all that there is to align.
     with suppress(CfmError):  # blank without what was left out
@@ -82,10 +86,7 @@ def _aligned(
 
 
 def _read(slide: Slide, progress: Progress) -> Density:
-    if min(slide.shape) < LEAST_SIDE_PX:
-        raise CfmError(f"{slide.name}: is too small to align. It needs {LEAST_SIDE_PX} pixels each way.")
     progress(0.0, f"Reading {slide.name}")
-    tissue_of(slide, progress)
     density = Density(slide)
     if density.is_blank:
         raise CfmError(f"{slide.name}: shows no tissue, so it cannot be aligned. Choose another image.")
@@ -93,11 +94,9 @@ def _read(slide: Slide, progress: Progress) -> Density:
 
 
 def _by_landmarks_alone(fixed: Slide, moving: Slide, pairs: np.ndarray, non_rigid: bool) -> Alignment:
-    guesses = by_hand.landmark_guesses(pairs)
-    if len(pairs) < 3 or not guesses:
+    if (transform := by_hand.best_guess(pairs)) is None:
         centred = Transform.centred(fixed.shape, moving.shape)
         return Alignment(centred, fixed.shape, moving.shape, "failed", landmarks=pairs)
-    transform = min(guesses, key=lambda guess: by_hand.landmark_errors_px(guess, pairs).mean())
     if non_rigid and len(pairs) > 3:
         transform = by_hand.pinned(transform, pairs, Window.whole(fixed.shape))
     error = by_hand.left_out_error_px(pairs)

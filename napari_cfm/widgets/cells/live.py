@@ -169,8 +169,8 @@ class Live:
 
     def _follow_class(self) -> None:
         name = self._marking.active_class
-        name = name if name in self._layers.layers else standard_class(name)
-        if self.is_on and name != self._followed_class and name in self._layers.layers:
+        name = name if name in self._layers.targets else standard_class(name)
+        if self.is_on and name != self._followed_class and name in self._layers.targets:
             self._followed_class = name
             self._layers.show_only(name)
 

@@ -55,7 +55,10 @@ def layer_data(heatmap: Heatmap, state: HeatmapState | None = None) -> tuple[Any
 
 
 class HeatmapLayers:
-    """One layer a target, above the image and beneath marks. A new one is hidden while another is shown."""
+    """One layer a target, above the image and beneath marks. A new one is hidden while another is shown.
+
+    A whole slide's hidden heatmap gets its layer when it is first chosen, so that the slide opens sooner.
+    """
 
     changed = Signal()
     painted = Signal()  # more of an unfinished one
@@ -82,6 +85,11 @@ class HeatmapLayers:
             self._heatmap_changed(target)
 
     @property
+    def targets(self) -> list[str]:
+        """Those that can be shown, finished or not."""
+        return list(dict.fromkeys([*self.layers, *self._session.heatmaps]))
+
+    @property
     def shown(self) -> list[str]:
         """Also while the open step, or the key H, keeps them aside."""
         return [target for target, layer in self.layers.items() if self._overlays.is_wanted(layer)]
@@ -105,6 +113,8 @@ class HeatmapLayers:
 
     def show_only(self, target: str | None) -> None:
         self._is_choosing = True
+        if target is not None and target not in self.layers and target in self._session.heatmaps:
+            self._draw(self._session.heatmaps[target])
         for name, layer in self.layers.items():
             self._overlays.set_visible(layer, name == target)
         self._is_choosing = False
@@ -130,9 +140,17 @@ class HeatmapLayers:
         self._session.remove_heatmap(heatmap.target)
 
     def _heatmap_changed(self, target: str) -> None:
-        if (heatmap := self._session.heatmaps.get(target)) is not None:
+        heatmap, layer, slide = (
+            self._session.heatmaps.get(target),
+            self.layers.get(target),
+            self._session.slide,
+        )
+        can_wait = layer is None and bool(self.shown) and slide is not None and slide.is_whole_slide
+        if heatmap is not None and not can_wait:
             self._draw(heatmap)
-        elif (layer := self.layers.get(target)) is not None and layer.metadata["cfm_is_finished"]:
+        elif layer is None:
+            self.changed.emit()
+        elif layer.metadata["cfm_is_finished"]:
             self._session.remove_layer(layer)
 
     def _draw(self, heatmap: Heatmap, ending: str = "") -> None:

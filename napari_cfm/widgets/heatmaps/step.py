@@ -98,7 +98,7 @@ class HeatmapStep(QWidget):
         self.make_button.wait_for(self._regions.waits_for() or lacking)
 
     def _refresh_results(self) -> None:
-        targets = list(self._layers.layers)
+        targets = self._layers.targets
         self._results.setVisible(bool(targets))
         self.look["shown"].offer({target: target for target in targets} | {"(no heatmap)": None})
         self.look.follow()

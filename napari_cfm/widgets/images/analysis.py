@@ -86,5 +86,7 @@ class AnalysisBox(QWidget):
         self.doubts.say(" ".join(found.notes) if found else "")
         if found is None or corrected is None:
             return self.summary.say("")
-        counts = ", ".join(f"{count:,} {name}" for name, count in corrected.counts().items())
+        from napari_cfm.annotations.nuclei import counts_text
+
+        counts = counts_text(corrected.counts())
         self.summary.say(f"{found.area}, model-labelled: {counts or 'no nuclei'}.")

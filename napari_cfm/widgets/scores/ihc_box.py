@@ -11,7 +11,6 @@ from qtpy.QtWidgets import QWidget
 from napari_cfm.annotations.nucleus_files import write_measured
 from napari_cfm.base.errors import CfmError
 from napari_cfm.scores.grades import GRADE_NAMES
-from napari_cfm.scores.hotspots import FEWEST_CELLS
 from napari_cfm.scores.ihc import COLOURS, IhcScore
 from napari_cfm.widgets.cells.stale_note import StaleNote
 from napari_cfm.widgets.common.forms import Form
@@ -152,8 +151,7 @@ class IhcBox(QWidget):
         if hotspot is not None:
             self.hotspot.say(f"Hotspot: {hotspot.percent_positive:.1f}% of {hotspot.cells:,} cells.")
         elif self.scoring.has_hotspot:
-            least = score.settings.field_size if score.settings.field_kind == "cells" else FEWEST_CELLS
-            self.hotspot.say(f"No hotspot: it needs positive cells in a field of at least {least:,.0f}.")
+            self.hotspot.say(score.why_no_hotspot)
         else:
             self.hotspot.say("Hotspot: …")
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import atexit
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -109,17 +110,19 @@ class Session:
 
         `anchor` is the layer that already shows it, if any; other layers then follow that one.
         """
-        self.leaving_slide.emit()
-        for job in list(self.jobs):
-            if job.for_image:
-                job.cancel()
-        for target in list(self.heatmaps):
-            self.remove_heatmap(target)
-        if self.ihc_slide is not None:
-            self.set_ihc_slide(None)
-        for layer, placed in list(self._placed.items()):
-            if not placed.keep and layer is not anchor:
-                self.remove_layer(layer)
+        # Outside a batch, napari collects garbage after each layer that goes.
+        with self.viewer.layers.batched_update() if self._placed else nullcontext():
+            self.leaving_slide.emit()
+            for job in list(self.jobs):
+                if job.for_image:
+                    job.cancel()
+            for target in list(self.heatmaps):
+                self.remove_heatmap(target)
+            if self.ihc_slide is not None:
+                self.set_ihc_slide(None)
+            for layer, placed in list(self._placed.items()):
+                if not placed.keep and layer is not anchor:
+                    self.remove_layer(layer)
         self._follow(anchor)
         self.slide = slide
         self._place_all()
