@@ -1,5 +1,6 @@
 """Any file of spots, placed on its image."""
 
+import struct
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, silent
 from napari_cfm.base.text import first_bytes
+from napari_cfm.slides.options import ASSUMED_MPP
 from napari_cfm.slides.slide import Slide
 from napari_cfm.spots.formats import hdf5, visium
 from napari_cfm.spots.formats.tables import read_spot_tables
@@ -26,14 +28,23 @@ def read_spots(path: Path, slide: Slide, counts: Path | None = None, progress: P
     progress(0.0, f"Reading {path.name}")
     try:
         if (folder := visium.visium_folder(path)) is not None:
-            spots = visium.read_visium(folder, counts)
+            spots = visium.read_visium(folder, counts, slide.shape)
         elif path.is_dir():
             raise CfmError(f"{path}: is not Space Ranger's output, which has spatial/tissue_positions.csv.")
         elif first_bytes(path, 4) == hdf5.SIGNATURE:
-            spots = hdf5.read_h5ad(path)
+            spots = hdf5.read_h5ad(path, slide.shape)
         else:
             spots = read_spot_tables(path, counts, slide.mpp)
-    except (OSError, KeyError, ValueError, TypeError, IndexError, AttributeError, OverflowError) as error:
+    except (
+        OSError,
+        KeyError,
+        ValueError,
+        TypeError,
+        IndexError,
+        AttributeError,
+        OverflowError,
+        struct.error,
+    ) as error:
         raise CfmError(
             f"{path}: it is damaged, or is not a known layout of spots. Export it again."
         ) from error
@@ -71,29 +82,42 @@ def placed(spots: Spots, slide: Slide, progress: Progress = silent) -> Spots:
         raise CfmError(
             f"{spots.source}: the spots miss the tissue of {slide.name} ({share:.0%} lie on it). {cause}"
         )
-    _check_size(spots, slide)
+    notes = spots.notes + _doubts_about_size(spots, slide, _spans(spots, is_section, tissue.downsample))
     is_kept = on(tissue.analysed, spots.positions) & ((spots.totals > 0) | (not spots.are_counts))
     if is_kept.sum() < FEWEST_SPOTS:
         raise CfmError(
             f"{spots.source}: fewer than {FEWEST_SPOTS} spots lie on usable tissue. {tissue.sentence}"
         )
-    notes = spots.notes
     if lost := int((~is_kept).sum()):
         notes += (f"{spots.source}: spots that are empty or not on usable tissue are left out ({lost:,}).",)
     return replace(spots[is_kept], stated_diameter_px=spots.diameter_px, notes=notes)
 
 
-def _check_size(spots: Spots, slide: Slide) -> None:
-    if spots.diameter_um and slide.mpp:
-        size_um = spots.diameter_px * slide.mpp
-        if not 1 / _SIZE_TOLERANCE < size_um / spots.diameter_um < _SIZE_TOLERANCE:
-            raise CfmError(
-                f"{spots.source}: the scale looks wrong: on {slide.name} the spots would be {size_um:.0f} µm "
-                f"across, not {spots.diameter_um:g}. Check the pixel size (they suggest "
-                f"{spots.diameter_um / spots.diameter_px:.2g} µm), and that this is the full-size image."
+def _spans(spots: Spots, is_section: np.ndarray, downsample: float) -> bool:
+    """Whether the spots reach across the tissue, as they would not at too small a scale."""
+    low, high = np.quantile(np.argwhere(is_section), [0.02, 0.98], axis=0) * downsample
+    return bool((np.ptp(spots.positions, axis=0) > 0.7 * (high - low)).all())
+
+
+def _doubts_about_size(spots: Spots, slide: Slide, spans_tissue: bool) -> tuple[str, ...]:
+    """Other kinds of spot are saved in these layouts too, so a stated pixel size is believed if they fit."""
+    doubts: tuple[str, ...] = ()
+    if spots.pitch_um:
+        used, suggested = slide.mpp or ASSUMED_MPP, spots.pitch_um / spots.pitch_px
+        if not 1 / _SIZE_TOLERANCE < used / suggested < _SIZE_TOLERANCE:
+            doubts = (
+                f"{spots.source}: the scale looks wrong: on {slide.name} the spots would be "
+                f"{spots.pitch_px * used:.0f} µm apart, not {spots.pitch_um:g}. "
+                f"{'Check' if slide.mpp else 'Give'} the pixel size (they suggest {suggested:.2g} µm), "
+                "and check that they were measured on this image.",
             )
-    if not 4 <= spots.diameter_px * (slide.mpp or 0.5) <= 1000:
+            if not (slide.mpp and spans_tissue):
+                raise CfmError(doubts[0])
+        elif slide.mpp is None:
+            doubts = (f"{slide.name}: its pixel size is unknown. The spots suggest {suggested:.2g} µm.",)
+    if not 4 <= spots.diameter_px * (slide.mpp or ASSUMED_MPP) <= 1000:
         raise CfmError(
             f"{spots.source}: the scale looks wrong: the spots are {spots.pitch_px:.3g} px apart. "
             f"Give their positions in the pixels of {slide.name}."
         )
+    return doubts

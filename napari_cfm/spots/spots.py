@@ -27,8 +27,8 @@ class Spots:
     names: list[str]
     values: Any
     stated_diameter_px: float | None = None
-    diameter_um: float | None = None
-    """Of this kind of spot, where that is known."""
+    pitch_um: float | None = None
+    """How far apart this kind of spot lies, where that is known."""
     is_comparable: bool = False
     """Whether a value means the same on every section, as DAB's density does and a count does not."""
     notes: tuple[str, ...] = ()
@@ -38,6 +38,13 @@ class Spots:
 
     def __getitem__(self, rows: Any) -> "Spots":
         return replace(self, positions=self.positions[rows], values=self.values[rows])
+
+    def on_reduced(self, factor: float) -> "Spots":
+        """On a copy of their image that has `factor` times its width."""
+        diameter = self.stated_diameter_px and self.stated_diameter_px * factor
+        note = f"{self.source}: this is its reduced image, so the positions are multiplied by {factor:.3g}."
+        positions = (self.positions + 0.5) * factor - 0.5
+        return replace(self, positions=positions, stated_diameter_px=diameter, notes=(*self.notes, note))
 
     @cached_property
     def pitch_px(self) -> float:

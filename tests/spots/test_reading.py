@@ -5,11 +5,13 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
+from PIL import Image
 from scipy import io, sparse
 
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.tables import write_rows
 from napari_cfm.slides.open import open_slide
+from napari_cfm.slides.slide import Slide
 from napari_cfm.spots.reading import placed, read_spots
 from napari_cfm.spots.spots import genes_in
 from tests.slides.files import all_tissue
@@ -112,15 +114,55 @@ def h5ad(folder):
     return folder / "a.h5ad", None
 
 
-@pytest.mark.parametrize("write", [plain, array, genes_in_rows, visium_hdf5, visium_matrix, h5ad])
+def h5ad_of_an_atlas(folder):
+    """One section of several, with Ensembl's numbers, counts in a layer and positions in a table."""
+    with h5py.File(h5ad(folder)[0], "r+") as file:
+        file.move("X", "layers/counts")
+        del file["obsm/spatial"]
+        file["obsm/spatial/y"], file["obsm/spatial/x"] = POSITIONS.T
+        file["var/id"], file["var"].attrs["_index"] = [f"ENSG{at}" for at in range(len(GENES))], "id"
+        file["obs/library_id/categories"], file["obs/library_id/codes"] = (
+            ["another", "one"],
+            [1] * len(COUNTS),
+        )
+        file["uns/spatial/another/scalefactors/spot_diameter_fullres"] = 33.0
+    return folder / "a.h5ad", None
+
+
+def test_an_h5ad_of_two_sections_is_refused(tmp_path, slide):
+    with h5py.File(h5ad_of_an_atlas(tmp_path)[0], "r+") as file:
+        file["obs/library_id/codes"][:50] = 0
+    with pytest.raises(CfmError, match="holds 2 sections"):
+        read_spots(tmp_path / "a.h5ad", slide)
+
+
+@pytest.mark.parametrize(
+    "write", [plain, array, genes_in_rows, visium_hdf5, visium_matrix, h5ad, h5ad_of_an_atlas]
+)
 def test_every_layout_gives_the_same_spots(tmp_path, slide, write):
     path, counts = write(tmp_path)
-    mpp = {array: 5.0, visium_hdf5: 2.75, visium_matrix: 2.75}.get(write)  # as their kinds of spot ask
+    mpp = {array: 5.0, visium_hdf5: 2.5, visium_matrix: 2.5}.get(write)  # as their kinds of spot ask
     spots = read_spots(path, all_tissue(slide.with_options(mpp=mpp)) if mpp else slide, counts)
     assert (spots.positions.tolist(), spots.names, spots.diameter_px) == (POSITIONS.tolist(), GENES, 20)
     assert spots.levels(GENES) == pytest.approx(
         np.log1p(1e4 * COUNTS / COUNTS.sum(axis=1, keepdims=True)), rel=1e-5
     )
+
+
+@pytest.mark.parametrize("write", [visium_matrix, h5ad])
+def test_spots_land_on_space_rangers_reduced_image(tmp_path, write):
+    path, small = write(tmp_path)[0], TISSUE.he()[::2, ::2]
+    if write is h5ad:
+        with h5py.File(path, "r+") as file:
+            file["uns/spatial/one/images/hires"] = small / 255
+            file["uns/spatial/one/scalefactors/tissue_hires_scalef"] = 0.5
+    else:
+        Image.fromarray(small).save(path / "spatial" / "tissue_hires_image.png")
+        factors = {"spot_diameter_fullres": 20, "tissue_hires_scalef": 0.5}
+        (path / "spatial" / "scalefactors_json.json").write_text(json.dumps(factors))
+    spots = read_spots(path, all_tissue(Slide.from_array(small, 5.0)))
+    assert spots.positions == pytest.approx(POSITIONS / 2, abs=0.3) and spots.diameter_px == 10
+    assert "reduced image" in spots.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -139,8 +181,12 @@ def test_spots_that_do_not_fit_name_the_cause(tmp_path, slide, move, words):
 
 
 def test_a_wrong_pixel_size_an_unknown_gene_and_a_damaged_file_are_named(tmp_path, slide):
-    with pytest.raises(CfmError, match="they suggest 5 µm"):
-        read_spots(array(tmp_path)[0], slide)
+    spots = read_spots(array(tmp_path)[0], slide)
+    assert "they suggest 5 µm" in spots.notes[0]
+    with pytest.raises(CfmError, match="Check the pixel size"):
+        placed(replace(spots, positions=spots.positions / 2), all_tissue(slide.with_options(mpp=5.0)))
+    with pytest.raises(CfmError, match=r"Give the pixel size \(they suggest 5 µm"):
+        placed(spots, all_tissue(Slide.from_array(TISSUE.he(), None)))
     assert genes_in("mark, hla-a", GENES, "") == ["MARK", "HLA-A"]
     with pytest.raises(CfmError, match=r"no gene 'MARC'.*MARK"):
         genes_in("MARC", GENES, "a.csv")

@@ -1,5 +1,6 @@
 """AnnData's h5ad, and what it shares with 10x's HDF5."""
 
+import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +14,9 @@ from napari_cfm.cohort.tables.feature_table import unique_names
 from napari_cfm.spots.spots import Spots, check_size
 
 SIGNATURE = b"\x89HDF"
+_SECTIONS = ("library_id", "section", "section_id", "slide", "slide_id", "batch")
+_SYMBOLS = ("feature_name", "gene_symbol", "gene_symbols", "gene_name", "symbol", "SYMBOL")
+REDUCED = ("hires", "lowres")  # Space Ranger's small copies of the image
 
 
 @contextmanager
@@ -51,16 +55,17 @@ def compressed_matrix(path: Path, group: Any, shape: tuple[int, int], by_spot: b
     return sparse.csr_array(matrix)
 
 
-def read_h5ad(path: Path) -> Spots:
+def read_h5ad(path: Path, image_shape: tuple[int, int]) -> Spots:
     """`obsm["spatial"]` holds x and y in the full-size image, as Scanpy and Squidpy keep them."""
     with opened(path) as file:
         if "obsm/spatial" not in file:
             raise CfmError(
                 f"{path}: it has no positions (obsm/spatial). Choose an h5ad, or a Space Ranger folder."
             )
-        genes, stored = texts(file["var"][file["var"].attrs["_index"]]), file["X"]
-        shape = len(file["obsm/spatial"]), len(genes)
-        check_size(path.name, *shape, max(file["obsm/spatial"].size, getattr(stored, "size", 0)))
+        genes, stored = _genes(file["var"]), file["X" if "X" in file else "layers/counts"]
+        positions = _positions(path, file["obsm/spatial"])
+        shape = len(positions), len(genes)
+        check_size(path.name, *shape, getattr(stored, "size", 0))
         if hasattr(stored, "shape"):
             values = sparse.csr_array(stored[:].astype(np.float32).reshape(shape))
         else:
@@ -68,16 +73,39 @@ def read_h5ad(path: Path) -> Spots:
                 path, stored, shape, by_spot=stored.attrs["encoding-type"] == "csr_matrix"
             )
         libraries = [each for each in file.get("uns/spatial", {}).values() if hasattr(each, "keys")]
-        if len(libraries) > 1:
-            raise CfmError(
-                f"{path}: it holds {len(libraries)} sections. Save this image's spots by themselves."
-            )
+        named = [len(set(texts(file["obs"][name]))) for name in _SECTIONS if f"obs/{name}" in file]
+        if (sections := max(named, default=len(libraries))) > 1:
+            raise CfmError(f"{path}: it holds {sections} sections. Save this image's spots by themselves.")
+        if len(libraries) > 1:  # AnnData keeps the others' when one section is picked out
+            own = {text for name in _SECTIONS if f"obs/{name}" in file for text in texts(file["obs"][name])}
+            libraries = [each for each in libraries if each.name.rpartition("/")[2] in own]
         diameters = [
             float(each[name][()])
             for each in libraries
             if (name := "scalefactors/spot_diameter_fullres") in each
         ]
-        positions = file["obsm/spatial"][:][:, [1, 0]].astype(float)
         spots = Spots(path.name, positions, unique_names(genes), values, next(iter(diameters), None))
+        for library, size in itertools.product(libraries, REDUCED):
+            if (picture := library.get(f"images/{size}")) is not None and picture.shape[:2] == image_shape:
+                spots = spots.on_reduced(float(library[f"scalefactors/tissue_{size}_scalef"][()]))
+                break
         flags = file.get("obs/in_tissue")
         return spots if flags is None else spots[~np.isin(texts(flags), ("0", "0.0", "False"))]
+
+
+def _genes(about: Any) -> list[str]:
+    """Symbols, also where the index holds Ensembl's numbers."""
+    genes = texts(about[about.attrs["_index"]])
+    symbols = next((about[name] for name in _SYMBOLS if name in about), None)
+    return texts(symbols) if symbols is not None and genes[0].startswith("ENS") else genes
+
+
+def _positions(path: Path, stored: Any) -> np.ndarray:
+    """Rows and columns, from an array of x and y or from a table with named columns."""
+    if hasattr(stored, "shape"):
+        check_size(path.name, len(stored), 0, stored.size)
+        return stored[:][:, [1, 0]].astype(float)
+    for names in (("y", "x"), ("pxl_row_in_fullres", "pxl_col_in_fullres")):
+        if all(name in stored for name in names):
+            return np.column_stack([np.array(texts(stored[name]), float) for name in names])
+    raise CfmError(f"{path}: its positions (obsm/spatial) have no columns x and y. Name them so.")

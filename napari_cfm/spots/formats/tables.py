@@ -14,7 +14,7 @@ from napari_cfm.cohort.patients import examples
 from napari_cfm.cohort.tables.feature_table import unique_names
 from napari_cfm.spots.spots import Spots, check_size
 
-_ARRAY_SPOT_UM = 100  # of Spatial Transcriptomics arrays, whose tables name a spot "{x}x{y}"
+_ARRAY_PITCH_UM = 200  # of Spatial Transcriptomics arrays, whose tables name a spot "{x}x{y}"
 _IDS = ("barcode", "spot", "spot id", "id", "name")
 _FLAGS = ("selected", "in tissue")
 _ABOUT_SPOT = {"x", "y", "newx", "newy", "arrayrow", "arraycol", "diameter", "diameterpx", "index", ""}
@@ -56,8 +56,8 @@ def read_spot_tables(path: Path, counts: Path | None, mpp: float | None) -> Spot
     kept, names, values = _read_counts(counts, ids)
     if len(kept) < len(ids):
         found.note(f"spots without counts are left out ({len(ids) - len(kept):,}).")
-    size_um = _ARRAY_SPOT_UM if is_array else None
-    return Spots(path.name, positions[kept], names, values, stated, size_um, notes=tuple(found.notes))
+    pitch_um = _ARRAY_PITCH_UM if is_array else None
+    return Spots(path.name, positions[kept], names, values, stated, pitch_um, notes=tuple(found.notes))
 
 
 def _counts_beside(path: Path) -> Path | None:

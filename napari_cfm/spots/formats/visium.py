@@ -1,6 +1,7 @@
 """Space Ranger's output folder: `spatial/`, and the counts as HDF5 or as a Matrix Market folder."""
 
 import json
+import struct
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,10 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.base.tables import read_table
 from napari_cfm.base.text import decoded, first_bytes, open_bytes
 from napari_cfm.cohort.tables.feature_table import unique_names
-from napari_cfm.spots.formats.hdf5 import compressed_matrix, opened, texts
+from napari_cfm.spots.formats.hdf5 import REDUCED, compressed_matrix, opened, texts
 from napari_cfm.spots.spots import MAX_SPOTS, Spots, check_size
 
-SPOT_UM = 55
+_PITCH_UM = 100
 _MAX_LIST_BYTES = 50 << 20
 Counts = tuple[list[str], list[str], list[str], Any]
 """Barcodes, genes, the genes' kinds, and the sparse (barcodes, genes) values."""
@@ -33,7 +34,8 @@ def visium_folder(path: Path) -> Path | None:
     return next((each for each in options if any(each.glob("spatial/tissue_positions*"))), None)
 
 
-def read_visium(folder: Path, counts: Path | None) -> Spots:
+def read_visium(folder: Path, counts: Path | None, image_shape: tuple[int, int]) -> Spots:
+    """In the pixels of the full-size image, or of one of the folder's reduced ones if it has that shape."""
     places = _positions(folder)
     barcodes, genes, kinds, values = _counts(counts or _counts_in(folder))
     rows = [at for at, barcode in enumerate(barcodes) if barcode in places]
@@ -42,17 +44,23 @@ def read_visium(folder: Path, counts: Path | None) -> Spots:
             f"{folder}: its counts are of other spots than its positions. Choose the files of one run."
         )
     is_gene = np.array([kind == "Gene Expression" or "Gene Expression" not in kinds[:1] for kind in kinds])
-    factors = folder / "spatial" / "scalefactors_json.json"
-    diameter = json.loads(first_bytes(factors))["spot_diameter_fullres"] if factors.is_file() else None
-    return Spots(
+    file = folder / "spatial" / "scalefactors_json.json"
+    factors = json.loads(first_bytes(file)) if file.is_file() else {}
+    diameter = factors.get("spot_diameter_fullres")
+    spots = Spots(
         folder.name,
         np.array([places[barcodes[at]] for at in rows]),
         unique_names(np.array(genes)[is_gene].tolist()),
         sparse.csr_array(values)[rows][:, np.flatnonzero(is_gene)],
         diameter and float(diameter),
-        SPOT_UM,
+        _PITCH_UM,
         notes=() if is_gene.all() else (f"{folder.name}: features that are not genes are left out.",),
     )
+    for size in REDUCED:
+        picture = folder / "spatial" / f"tissue_{size}_image.png"
+        if picture.is_file() and struct.unpack(">II", first_bytes(picture, 24)[16:])[::-1] == image_shape:
+            return spots.on_reduced(float(factors[f"tissue_{size}_scalef"]))
+    return spots
 
 
 def _positions(folder: Path) -> dict[str, np.ndarray]:
