@@ -12,6 +12,9 @@ _MISSING_WORDS = re.compile(r"\[(not |unknown|discrepancy|completed|pending).*\]
 _SPREADSHEET_ERROR = re.compile(r"#(n/a|nv|(div/0|value|num|ref|null|wert|zahl|bezug)!|name\?)")
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}([ \u00a0\u202f\u2009'’]\d{3})+([.,]\d*)?")
 _PLAIN_SIGNS = {ord("−"): "-"} | {0xFEE0 + ord(sign): sign for sign in "0123456789+-.,"}  # full-width
+_ACCOUNTANTS_MINUS = re.compile(
+    r"\((\d+[.,]\d+)\)|(\d+[.,]\d+)-"
+)  # not "(1)" or "1-", which are grades and notes
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _WRITTEN_WITH = {
     ".": re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(,\d{3})+|(?=\.\d))(\.\d*)?([eE][+-]?\d+)?"),
@@ -31,6 +34,8 @@ def is_spreadsheet_error(text: str) -> bool:
 
 def _tidy(text: str) -> str:
     text = text.strip().translate(_PLAIN_SIGNS).removeprefix("'")
+    if text.endswith((")", "-")) and (negative := _ACCOUNTANTS_MINUS.fullmatch(text)):
+        text = f"-{negative[1] or negative[2]}"
     return re.sub(r"[ \u00a0\u202f\u2009'’]", "", text) if _SPACED_THOUSANDS.fullmatch(text) else text
 
 

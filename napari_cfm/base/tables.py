@@ -329,13 +329,20 @@ def write_rows(path: Path | str, header: Sequence[str], rows: Iterable[Sequence[
     path = Path(path)
     with atomic_path(path) as temporary:
         if path.suffix.lower() == ".xlsx":
-            write_workbook(temporary, header, rows)
+            write_workbook(
+                temporary, list(map(_keeping_quote, header)), (list(map(_keeping_quote, row)) for row in rows)
+            )
             return
         with temporary.open("w", encoding="utf-8", newline="") as file:
             separator = "\t" if path.suffix.lower() in (".tsv", ".txt") else ","
             writer = csv.writer(file, delimiter=separator, lineterminator="\n")
             writer.writerow(map(_harmless, header))
             writer.writerows(map(_harmless, row) for row in rows)
+
+
+def _keeping_quote(value: Any) -> Any:
+    """A workbook's text needs no protecting quote, but reading would take the text's own for one."""
+    return _harmless(value) if isinstance(value, str) and value.startswith("'") else value
 
 
 def _harmless(value: Any) -> Any:

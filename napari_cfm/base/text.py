@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import re
+import unicodedata
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -35,6 +36,10 @@ _USUAL_LETTERS = {
     "cp932": rb"[\x81-\x83\x88-\x98][\x40-\xfc]",
     "cp950": rb"[\xa1\xa4-\xc6][\x40-\x7e\xa1-\xfe]",
 }
+_RARE_IN_KOREAN = re.compile(
+    "[\\u1101\\u1104\\u1108\\u110a\\u110d\\u11a9\\u11aa\\u11ac-\\u11ae\\u11b0-\\u11b6\\u11b9-\\u11bb\\u11bd-\\u11c2]"
+)
+_EVERYDAY_RARE = "있없낮높많않같좋값몇쪽"
 _chosen: list[str] = []
 
 
@@ -115,7 +120,9 @@ def _code_page(head: bytes) -> str:
     words = list(dict.fromkeys(re.findall(rb"(?:[\x80-\xff][\x40-\x7e]?)+", head)))[:2000]
     words = [word for word in words if not _is_utf8(word)]
     text = b"".join(words)
-    if sum(map(len, re.findall(rb"[\x80-\xff]{2,}", text))) < 0.4 * len(text) or len(text) < 4:
+    runs = [run for word in words for run in re.findall(b"(?:%s){3,}" % _USUAL_LETTERS["cp932"], word)]
+    in_runs = max(sum(map(len, found)) for found in (runs, re.findall(rb"[\x80-\xff]{2,}", text)))
+    if in_runs < 0.4 * len(text) or len(text) < 4:
         return "cp1252"
     # Cyrillic is in small letters after at most one capital, or all in capitals.
     is_cyrillic = re.compile(rb"[\xa8\xc0-\xdf]?[\xb3\xb8\xba\xbf\xe0-\xff]+|[\xa8\xc0-\xdf]+|\xb9").fullmatch
@@ -124,7 +131,15 @@ def _code_page(head: bytes) -> str:
         pairs = re.findall(rb"[\x80-\xff].?", b" ".join(words), re.DOTALL)
         shares[name] = sum(bool(re.fullmatch(letter, pair)) for pair in pairs) / len(pairs)
     best = max(shares, key=lambda name: shares[name])
+    if best == "cp949" and not _sounds_korean(b" ".join(words).decode(best, "ignore")):
+        best = "gb18030"  # its first letters have the same bytes
     return best if shares[best] > 0.7 else "cp1252"
+
+
+def _sounds_korean(text: str) -> bool:
+    """Few real syllables have a doubled or compound consonant or a rare last one; many random ones do."""
+    sounds = [unicodedata.normalize("NFD", letter) for letter in text if letter not in _EVERYDAY_RARE]
+    return sum(bool(_RARE_IN_KOREAN.search(each)) for each in sounds) <= 0.25 * len(text.replace(" ", ""))
 
 
 def _is_utf8(content: bytes) -> bool:

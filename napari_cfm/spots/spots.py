@@ -58,7 +58,7 @@ class Spots:
 
     @cached_property
     def are_counts(self) -> bool:
-        stored = self.values.data[:100_000]
+        stored = np.nan_to_num(self.values.data[:100_000])
         return len(self.names) >= _FEWEST_COUNTED_GENES and bool(((stored >= 0) & (stored % 1 == 0)).all())
 
     @property
@@ -67,7 +67,11 @@ class Spots:
 
     @cached_property
     def totals(self) -> np.ndarray:
-        return np.asarray(self.values.sum(axis=1), np.float32).ravel()
+        values = self.values
+        if np.isnan(values.data).any():
+            values = values.copy()
+            np.nan_to_num(values.data, copy=False)
+        return np.asarray(values.sum(axis=1), np.float32).ravel()
 
     @cached_property
     def _by_gene(self) -> Any:

@@ -79,3 +79,10 @@ def test_the_quick_way_to_numbers_equals_the_plain_one(texts, with_commas):
         table = table_of(Path(folder), "id;value\n" + "".join(f"a;{cell}\n" for cell in cells))
         expected = [parse_number(cell, "," if with_commas else ".") for cell in cells]
         assert np.array_equal(table.numbers(cells), expected, equal_nan=True)
+
+
+def test_a_spreadsheets_other_minus_signs_are_read(tmp_path):
+    (tmp_path / "a.csv").write_text("id,value\nA,(1.32)\nB,0.5-\nC,2.25\nD,(1)\n")
+    table = read_table(tmp_path / "a.csv")
+    values = table.numbers([cells[1] for cells in table.rows()])
+    assert values.tolist() == pytest.approx([-1.32, -0.5, 2.25, float("nan")], nan_ok=True)

@@ -1,5 +1,6 @@
 import gzip
 import json
+import re
 from dataclasses import replace
 
 import h5py
@@ -55,6 +56,20 @@ def genes_in_rows(folder):
         [[gene, *own] for gene, own in zip(GENES, COUNTS.T.tolist(), strict=True)],
     )
     return folder / "p.csv", folder / "c.csv"
+
+
+def with_remarks(folder):
+    """The barcodes are not the first column, and the last is empty."""
+    rows = [["seen", *own, name, ""] for name, own in zip(BARCODES, COUNTS.tolist(), strict=True)]
+    write_rows(folder / "r.csv", ["remark", *GENES, "barcode", ""], rows)
+    return genes_in_rows(folder)[0], folder / "r.csv"
+
+
+def test_a_gap_among_the_counts_stays_a_gap(tmp_path, slide):
+    positions, counts = genes_in_rows(tmp_path)
+    counts.write_text(re.sub(r"MARK,\d+", "MARK,n/a", counts.read_text("utf-8")), "utf-8")
+    spots = read_spots(positions, slide, counts)
+    assert spots.are_counts and np.argwhere(np.isnan(spots.levels(GENES))).tolist() == [[0, 0]]
 
 
 def space_ranger(folder, name, header):
@@ -137,7 +152,7 @@ def test_an_h5ad_of_two_sections_is_refused(tmp_path, slide):
 
 
 @pytest.mark.parametrize(
-    "write", [plain, array, genes_in_rows, visium_hdf5, visium_matrix, h5ad, h5ad_of_an_atlas]
+    "write", [plain, array, genes_in_rows, with_remarks, visium_hdf5, visium_matrix, h5ad, h5ad_of_an_atlas]
 )
 def test_every_layout_gives_the_same_spots(tmp_path, slide, write):
     path, counts = write(tmp_path)

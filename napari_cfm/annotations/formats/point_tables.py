@@ -156,7 +156,9 @@ def _only_cells(
 
 def _is_fijis_in_microns(table: Table, x: _Axis, xy: np.ndarray, found: FileContents) -> bool:
     """Fiji's X and Y are in the unit that the image had there, and its table does not name it."""
-    is_fijis = table.header[x.column] == "X" and table.header[0] in ("", "Label")
+    is_fijis = table.header[x.column].upper() == "X" and (
+        column_key(table.header[0]) in ("", "label") or table.find("Counter", "IntDen", "XM") is not None
+    )
     if not (is_fijis and x.unit == "px" and len(xy) and table.find(*_FIJI_COLUMNS) is not None):
         return False
     as_pixels = xy / (found.mpp or 1)

@@ -1,5 +1,6 @@
 """Spots in tables: one with positions and values, or one of positions beside one of counts."""
 
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from napari_cfm.cohort.tables.feature_table import unique_names
 from napari_cfm.spots.spots import Spots, check_size
 
 _ARRAY_PITCH_UM = 200  # of Spatial Transcriptomics arrays, whose tables name a spot "{x}x{y}"
+_SAMPLED_ROWS = 100
 _IDS = ("barcode", "spot", "spot id", "id", "name")
 _FLAGS = ("selected", "in tissue")
 _ABOUT_SPOT = {"x", "y", "newx", "newy", "arrayrow", "arraycol", "diameter", "diameterpx", "index", ""}
@@ -93,21 +95,36 @@ def _require_numbers(table: Table, numbers: np.ndarray, texts: list[str], lines:
             )
 
 
+def _label_and_values(table: Table, ids: set[str]) -> tuple[int, list[int]]:
+    """The column that names the rows, and those of numbers, going by the first rows. Remarks are neither."""
+    first = list(islice(table.rows(), _SAMPLED_ROWS))
+    is_number = np.reshape([np.isfinite(table.numbers(cells)) for cells in first], (-1, len(table.header)))
+    has_numbers = is_number.any(axis=0).tolist()
+    text_columns = [at for at, has in enumerate(has_numbers) if not has]
+    label = max(
+        [0, *text_columns], key=lambda at: (sum(cells[at] in ids for cells in first), not has_numbers[at])
+    )
+    return label, [at for at, has in enumerate(has_numbers) if has and at != label]
+
+
 def _read_counts(path: Path, ids: list[str]) -> tuple[np.ndarray, list[str], sparse.csr_array]:
     """The indices of the ids that it has, its genes, and their values.
 
     Spots may be its rows or its columns.
     """
     table, labels, lines, stored = read_table(path), [], [], 0
+    label, columns = _label_and_values(table, set(ids))
     for line, cells in table.numbered_rows():
-        numbers = table.numbers(cells[1:])
-        _require_numbers(table, numbers, cells[1:], [line] * len(numbers))
-        labels.append(cells[0])
-        lines.append(sparse.csr_array(np.nan_to_num(numbers).astype(np.float32)[None]))
+        texts = [cells[at] for at in columns]
+        numbers = table.numbers(texts)
+        _require_numbers(table, numbers, texts, [line] * len(numbers))
+        labels.append(cells[label])
+        lines.append(sparse.csr_array(numbers.astype(np.float32)[None]))
         stored += lines[-1].nnz
         check_size(path.name, max(len(lines), len(numbers)), min(len(lines), len(numbers)), stored)
-    is_across = len(set(ids) & set(table.header[1:])) > len(set(ids) & set(labels))
-    spots, genes = (table.header[1:], labels) if is_across else (labels, table.header[1:])
+    header = [table.header[at] for at in columns]
+    is_across = len(set(ids) & set(header)) > len(set(ids) & set(labels))
+    spots, genes = (header, labels) if is_across else (labels, header)
     place = {name: at for at, name in enumerate(spots)}
     kept = np.array([at for at, name in enumerate(ids) if name in place], int)
     if len(kept) < max(len(ids) / 2, 1) or not lines:

@@ -17,6 +17,8 @@ from napari_cfm.spots.formats.hdf5 import REDUCED, compressed_matrix, opened, te
 from napari_cfm.spots.spots import MAX_SPOTS, Spots, check_size
 
 _PITCH_UM = 100
+_COLUMNS = ("barcode", "in_tissue", "pxl_row_in_fullres", "pxl_col_in_fullres")
+_FLAGS = {"true": "1", "false": "0"}
 _MAX_LIST_BYTES = 50 << 20
 Counts = tuple[list[str], list[str], list[str], Any]
 """Barcodes, genes, the genes' kinds, and the sparse (barcodes, genes) values."""
@@ -44,6 +46,9 @@ def read_visium(folder: Path, counts: Path | None, image_shape: tuple[int, int])
             f"{folder}: its counts are of other spots than its positions. Choose the files of one run."
         )
     is_gene = np.array([kind == "Gene Expression" or "Gene Expression" not in kinds[:1] for kind in kinds])
+    notes = [] if is_gene.all() else [f"{folder.name}: features that are not genes are left out."]
+    if len(rows) < len(places):
+        notes.append(f"{folder.name}: spots without counts are left out ({len(places) - len(rows):,}).")
     file = folder / "spatial" / "scalefactors_json.json"
     factors = json.loads(first_bytes(file)) if file.is_file() else {}
     diameter = factors.get("spot_diameter_fullres")
@@ -54,7 +59,7 @@ def read_visium(folder: Path, counts: Path | None, image_shape: tuple[int, int])
         sparse.csr_array(values)[rows][:, np.flatnonzero(is_gene)],
         diameter and float(diameter),
         _PITCH_UM,
-        notes=() if is_gene.all() else (f"{folder.name}: features that are not genes are left out.",),
+        notes=tuple(notes),
     )
     for size in REDUCED:
         picture = folder / "spatial" / f"tissue_{size}_image.png"
@@ -70,11 +75,20 @@ def _positions(folder: Path) -> dict[str, np.ndarray]:
     if path is None:
         raise CfmError(f"{folder}: Visium HD's bins cannot be read. Export bins of 50 µm or more as h5ad.")
     table = read_table(path, is_header=lambda cells: len(cells) >= 6)
-    rows = [(table.header_line, table.header), *table.numbered_rows()]
-    rows = [(line, cells) for line, cells in rows if len(cells) >= 6 and cells[1].casefold() in ("1", "true")]
+    rows, columns = (
+        list(table.numbered_rows()),
+        [at for name in _COLUMNS if (at := table.find(name)) is not None],
+    )
+    if not columns and len(table.header) >= 6:
+        rows, columns = [(table.header_line, table.header), *rows], [0, 1, 4, 5]
+    if len(columns) < len(_COLUMNS):
+        raise CfmError(f"{path}: it needs the columns {', '.join(_COLUMNS)}. Copy Space Ranger's file again.")
     check_size(path.name, len(rows), 0, 0)
-    places = coordinates(table, [(line, cells[4:6]) for line, cells in rows], ("row", "column"))
-    return {cells[0]: place for (_, cells), place in zip(rows, places, strict=True)}
+    texts = [
+        (line, [_FLAGS.get(cells[at].casefold(), cells[at]) for at in columns[1:]]) for line, cells in rows
+    ]
+    numbers = coordinates(table, texts, _COLUMNS[1:])
+    return {cells[columns[0]]: own[1:] for (_, cells), own in zip(rows, numbers, strict=True) if own[0]}
 
 
 def _counts_in(folder: Path) -> Path:
