@@ -1,13 +1,16 @@
+import numpy as np
 from qtpy.QtCore import Qt
 
+from napari_cfm.samples.synthetic_set import write_image
 from napari_cfm.slides.open import open_slide
 from napari_cfm.widgets.cohort.marker_step import MarkerStep
 from napari_cfm.widgets.cohort.tab import CohortTab
+from napari_cfm.widgets.ihc.step import IhcStep
 from napari_cfm.widgets.ihc.views import Views
 from napari_cfm.widgets.images.layers import show_image
 from napari_cfm.widgets.marking.controller import Marking
 from napari_cfm.widgets.shell.workspace import Workspace
-from tests.spots.synthetic import write_section
+from tests.spots.synthetic import section, write_section
 from tests.widgets.synthetic import shown
 
 
@@ -48,3 +51,23 @@ def test_spots_are_opened_searched_learnt_from_checked_and_kept(session, qtbot, 
     cells = (tab := shown(qtbot, CohortTab(session))).marker_cells
     press(tab, "Find the telling cells")
     assert "densest on cancer" in cells.summary.text()
+
+
+def test_a_marker_is_learnt_from_aligned_ihc_and_checked_against_it(session, qtbot, user, tmp_path, answers):
+    session.service(Marking)
+    ihc, step = shown(qtbot, IhcStep(session)), shown(qtbot, MarkerStep(session))
+    for seed in (0, 1):
+        show_image(session, open_slide(write_section(tmp_path, seed)[0]))
+        write_image(path := tmp_path / f"ihc{seed}.ome.tif", np.rot90(section(seed)[0].ihc("marker")))
+        answers.append(path)
+        user.press(ihc, "Open IHC section")
+        user.wait(session)
+    user.press(step, "From spots or IHC")
+    box = step.measurements
+    assert box.state.source == "ihc" and not box.rank_button.isVisible()
+    (field := box.form["marker"].native).selectAll()
+    qtbot.keyClicks(field, "p53")
+    for button in ("Learn it", "Check the heatmap"):
+        user.press(box, button)
+        user.wait(session)
+    assert "p53" in session.heatmaps and "follows" in box.verdict.text() and box.agreement.r > 0.5
