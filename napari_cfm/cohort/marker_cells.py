@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
+from napari_cfm.annotations.nuclei import Nuclei
 from napari_cfm.annotations.outline_pixels import label_pixels
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window, covering
@@ -26,6 +27,7 @@ from napari_cfm.tissue.finding import tissue_of
 BETWEEN = "between nuclei"
 SHOWN = 8
 _PICTURE_PX = 64
+_LEAST_CONFIDENCE = 0.5
 
 
 class TellingCell(NamedTuple):
@@ -101,8 +103,9 @@ def marker_cells(
                 continue
             sums.append(found[0])
             cells += found[1]
-        if cells:
+        if any(each[:, 0].any() for each in sums):
             by_patient.append(np.sum(sums, axis=0))
+        if cells:
             best.append(max(cells, key=lambda cell: cell.evidence))
             worst.append(min(cells, key=lambda cell: cell.evidence))
     if not by_patient:
@@ -149,7 +152,8 @@ def _of_image(
         means = np.bincount(labels.ravel(), explainer.evidence(block)[0].ravel(), len(nuclei) + 1)[
             1:
         ] / np.maximum(areas, 1)
-        for at in (int(means.argmax()), int(means.argmin())) if len(nuclei) else ():
+        clear = np.flatnonzero(_can_be_shown(nuclei, slide, downsample))
+        for at in clear[[means[clear].argmax(), means[clear].argmin()]].tolist() if len(clear) else ():
             row, column = centres[at].astype(int).tolist()
             window = Window(row, column, row, column).grown(_PICTURE_PX // 2)
             outline = (nuclei[at : at + 1].outlines[0] + 0.5) / downsample - 0.5 - window[:2]
@@ -157,3 +161,10 @@ def _of_image(
             about = patient, slide.name, x, y, nuclei.names[nuclei.labels[at]], float(means[at])
             extremes.append(TellingCell(*about, slide.read_rgb(window, downsample), outline))
     return sums, extremes
+
+
+def _can_be_shown(nuclei: Nuclei, slide: Slide, downsample: float) -> np.ndarray:
+    """A doubtful nucleus, or one at the image's edge, gets extreme evidence just for looking unusual."""
+    margin = _PICTURE_PX / 2 * downsample
+    is_inside = (nuclei.positions >= margin) & (nuclei.positions < np.subtract(slide.shape, margin))
+    return np.asarray(is_inside.all(axis=1) & (nuclei.confidence >= _LEAST_CONFIDENCE))

@@ -1,5 +1,6 @@
 """What a Quadrat test can compare on one image: heatmaps, stains and marked cells."""
 
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -50,6 +51,23 @@ def signals_of(
 def usual_marker(targets: list[str]) -> str | None:
     """The latest heatmap that is not of a kind of cell."""
     return next((target for target in reversed(targets) if target not in _CELL_TARGETS), None)
+
+
+def stained_marker(targets: list[str], chosen: object, ihc: Section | None) -> str | None:
+    """The heatmap that the IHC goes with: the `chosen` one, the one that its file names,
+    or the only marker.
+    """
+    if chosen in targets:
+        return str(chosen)
+    markers = [target for target in targets if target not in _CELL_TARGETS]
+    if len(markers) > 1 and ihc is not None:
+        name = ihc.slide.name
+        markers = [each for each in markers if any(_is_named(part, name) for part in each.split("|"))]
+    return markers[0] if len(markers) == 1 else None
+
+
+def _is_named(marker: str, file_name: str) -> bool:
+    return bool(marker and re.search(rf"(?<![^\W_]){re.escape(marker)}(?![^\W_])", file_name, re.IGNORECASE))
 
 
 def usual_pairs(names: list[str], marker: str | None) -> dict[str, tuple[str, str]]:

@@ -13,6 +13,7 @@ from napari_cfm.project.image_paths import locate, path_fields
 from napari_cfm.project.state import SetImage
 
 IHC_SETTINGS, PHENOTYPE_SETTINGS, USES_STARTER = "score", "phenotypes", "uses starter"
+IHC_MARKER = "ihc marker"
 """Keys of an image's data."""
 
 

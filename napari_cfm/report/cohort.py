@@ -88,7 +88,8 @@ def cases_chapters(
         used |= {model.identity: model for model in found.models}
         tests += _test_rows(found)
         by_title = {each.title: each.result.ratio for each in found.comparisons}
-        if found.marker and not math.isnan(by_title.get(PREDICTION, math.nan) + by_title.get(IHC, math.nan)):
+        is_paired = found.marker and not found.is_marker_guessed
+        if is_paired and not math.isnan(by_title.get(PREDICTION, math.nan) + by_title.get(IHC, math.nan)):
             ratios.append((f"{found.marker}, {case.name}", by_title[PREDICTION], by_title[IHC]))
         doubts += [[case.name, warning] for warning in found.warnings]
     patients = len({case.patient for case in cases})

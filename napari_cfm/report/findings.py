@@ -20,10 +20,11 @@ from napari_cfm.heatmaps.compute import compute_heatmaps
 from napari_cfm.heatmaps.heatmap import Heatmap
 from napari_cfm.ihc.ki67 import Ki67Result
 from napari_cfm.ihc.section import Section
-from napari_cfm.ihc.signals import comparable, signals_of, usual_marker, usual_pairs
+from napari_cfm.ihc.signals import comparable, signals_of, stained_marker, usual_marker, usual_pairs
 from napari_cfm.models.finding import can_find_cells
 from napari_cfm.models.model import Model
 from napari_cfm.models.suitability import doubts_about
+from napari_cfm.project.attachments import IHC_MARKER
 from napari_cfm.relevance.scores import image_score, scores_images
 from napari_cfm.scores.ihc import IhcScore
 from napari_cfm.scores.phenotypes import Phenotypes
@@ -59,6 +60,7 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
 
     # What follows from them
+    is_marker_guessed: bool = False
     nuclei: Nuclei | None = None
     """The found cells with the user's corrections."""
     cell_regions: Sequence[np.ndarray] = ()
@@ -92,7 +94,7 @@ class Findings:
             self.heatmaps = compute_heatmaps(
                 list(self.models), self.slide, regions=self.whole, progress=portion(progress, 0, 0.55)
             )
-        self.marker = self.marker or usual_marker(list(self.heatmaps))
+        self._choose_marker()
         finder, case = next(filter(can_find_cells, self.models), None), self.record.case
         kept = self.record.store.load(CELLS) if self.record.store else None
         if kept is not None and kept.stamp == Stamp.of(self.slide, finder):
@@ -102,6 +104,17 @@ class Findings:
         self.take_kept_scores()
         self.complete(portion(progress, 0.75, 0.9))
         self._test(size, vary, portion(progress, 0.9, 1))
+
+    def _choose_marker(self) -> None:
+        targets = list(self.heatmaps)
+        self.marker = self.marker or stained_marker(targets, self.record.data.get(IHC_MARKER), self.ihc)
+        if self.marker is None and (latest := usual_marker(targets)) is not None:
+            self.marker, self.is_marker_guessed = latest, self.ihc is not None
+        if self.is_marker_guessed:
+            self.warnings.append(
+                f"It is not known which marker the IHC shows, so it stands beside {self.marker}. "
+                "Choose the marker in step 6, or name it in the IHC's file name."
+            )
 
     def take_kept_scores(self) -> None:
         if (store := self.record.store) is None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from napari_cfm.report.figures import plain
 
@@ -30,6 +31,7 @@ def distance_figure(result: dict[str, Any]) -> Figure:
         ylabel="Pixels with the right sign",
         ylim=(0, 1.02),
     )
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False)
     return figure
@@ -51,5 +53,9 @@ def ratios_figure(ratios: Sequence[tuple[str, float, float]]) -> Figure:
         )
     axes.plot(limits, limits, color="0.2", linewidth=0.8, linestyle=":")
     axes.set(xscale="log", yscale="log", xlim=limits, ylim=limits)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if limits[1] < 1000 * limits[0] else (1,)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
     axes.set(xlabel="Co-localisation ratio on the IHC", ylabel="Predicted co-localisation ratio")
     return figure

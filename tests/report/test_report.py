@@ -3,6 +3,7 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,8 @@ from napari_cfm.base.tables import read_table
 from napari_cfm.cli.main import run
 from napari_cfm.heatmaps.heatmap import Heatmap
 from napari_cfm.models.cell.starter import starter_model
+from napari_cfm.models.store import load_model, save_model
+from napari_cfm.project.attachments import IHC_MARKER
 from napari_cfm.project.cases import Case
 from napari_cfm.project.project import Project
 from napari_cfm.report.case import case_chapters
@@ -77,7 +80,8 @@ def test_figures_and_tables_are_exported(folder):
     tests = read_table(files["quadrat_tests.csv"]).frame()
     assert tests["test"].tolist() == ["Prediction", "IHC"]
     assert f"{tests['both'][1]} of " in words(folder / "r.html")
-    assert Image.open(files["heatmaps.png"]).width > 1000
+    with Image.open(files["heatmaps.png"]) as picture:
+        assert picture.width > 1000
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
@@ -125,6 +129,30 @@ def test_a_projects_report_uses_its_ihc(cli, folder, tmp_path):
         project.link_file("ihc", folder / "ihc.ome.tif", project.add_image(folder / "he.ome.tif"))
     assert cli("report", tmp_path / "study", "--out", tmp_path / "r.html", "--json").json["failed"] == []
     assert "cancer heatmap and IHC DAB" in words(tmp_path / "r.html")
+
+
+def test_each_ihc_is_plotted_against_its_own_markers_heatmap(cli, folder, tmp_path):
+    spots = load_model(Path(__file__).parents[1] / "models" / "models-v2" / "spots.cfm")
+    with Project.create(tmp_path / "study") as project:
+        for marker in ("ER", "HER2"):
+            save_model(
+                replace(spots, card=spots.card.model_copy(update={"targets": (marker,)})), tmp_path / "m.cfm"
+            )
+            project.store_model(marker, (tmp_path / "m.cfm").read_bytes())
+        for name, ihc in (("a", "a_er"), ("b", "b HER2"), ("c", "chosen"), ("d", "other")):
+            image = project.add_image(Path(shutil.copy(folder / "he.ome.tif", tmp_path / f"{name}.tif")))
+            project.link_file(
+                "ihc", Path(shutil.copy(folder / "ihc.ome.tif", tmp_path / f"{ihc}.tif")), image
+            )
+            project.set_image_data(IHC_MARKER, "ER" if ihc == "chosen" else None, image)
+    cli("report", tmp_path / "study", "--out", tmp_path / "r.html", "--export", tmp_path / "files")
+    [plot] = (tmp_path / "files").glob("*ratios.svg")
+    assert re.findall(r"(\w+), (\w)\.tif", plot.read_text("utf-8")) == [
+        ("ER", "a"),
+        ("HER2", "b"),
+        ("ER", "c"),
+    ]
+    assert words(tmp_path / "r.html").count("not known which marker") == 1
 
 
 def test_saved_results_make_a_report(cli, tmp_path):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from napari_cfm.ihc import composites
 from napari_cfm.ihc.renderings import Look, Rendering, papers_comparison, section_rendering
 from napari_cfm.ihc.saved import ROLES, Role
 from napari_cfm.ihc.section import Section
-from napari_cfm.ihc.signals import usual_marker
+from napari_cfm.ihc.signals import stained_marker, usual_marker
+from napari_cfm.project.attachments import IHC_MARKER
 from napari_cfm.widgets.common.rendering_layer import RenderingLayer
 from napari_cfm.widgets.heatmaps.layers import HeatmapLayers
 from napari_cfm.widgets.ihc.pane_marks import PaneMarks, Title
@@ -85,8 +87,8 @@ class Views:
 
     @property
     def marker(self) -> str | None:
-        heatmaps = self._session.heatmaps
-        return self.chosen_marker if self.chosen_marker in heatmaps else usual_marker(list(heatmaps))
+        targets = list(self._session.heatmaps)
+        return stained_marker(targets, self.chosen_marker, self._sections.ihc) or usual_marker(targets)
 
     @property
     def channels(self) -> list[str]:
@@ -118,6 +120,9 @@ class Views:
             raise CfmError(reason)
         for name, value in changes.items():
             setattr(self, name, value)
+        if "chosen_marker" in changes and (project := self._session.project) and project.current is not None:
+            with suppress(CfmError):  # a project that is only shown
+                project.set_image_data(IHC_MARKER, self.chosen_marker)
         self.redraw()
 
     def show_given(self, renderings: list[Rendering]) -> None:
@@ -318,7 +323,10 @@ class Views:
             self.redraw()
 
     def _slide_changed(self) -> None:
-        self._given = []
+        project, self._given = self._session.project, []
+        self.chosen_marker = (
+            project.image_data(IHC_MARKER) if project and project.current is not None else None
+        )
         self._remove_ihc()
         self._remove_panes()
         self._arrange()
