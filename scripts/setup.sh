@@ -68,7 +68,9 @@ install_project() {
     wanted="$ROOT $(cksum <"$ROOT/pyproject.toml")"
     [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ] || return 0
     say "Installing napari-cfm into $VENV. The first time, this takes a few minutes."
-    (cd "$ROOT" && "$VENV/bin/python" -m pip install --quiet --no-compile --editable ".[$1]" >&2) ||
+    local compiling=--no-compile  # the tests use a small part of what is installed
+    [ "$1" != app ] || compiling=--compile
+    (cd "$ROOT" && "$VENV/bin/python" -m pip install --quiet "$compiling" --editable ".[$1]" >&2) ||
         fail "The installation did not finish. Check the network connection and run $0 again."
     printf '%s' "$wanted" >"$stamp"
 }

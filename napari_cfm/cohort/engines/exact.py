@@ -3,6 +3,8 @@
 The dual is kept as b = y * alpha, in a box, with sum(b) = 0; `slack` is y - K b. A held-out patient has an
 empty box, so their prediction comes with the fit. Pairs are chosen and the solver stops as in LIBSVM.
 The inner folds are the other nine outer ones, so each fit without two folds serves two outer steps.
+
+The kernels use plain loops, since array expressions take numba several times as long to compile.
 """
 
 import numpy as np
@@ -28,7 +30,9 @@ class ExactEngine:
     ) -> tuple[np.ndarray, np.ndarray]:
         """See `engines.Engine`."""
         kernel = self._kernel[np.ix_(present, present)]
-        parts = [_nested(kernel, row, folds, self._costs, self._tolerance) for row in labels]
+        parts = [
+            _nested(kernel, row, folds, int(folds.max()) + 1, self._costs, self._tolerance) for row in labels
+        ]
         return np.stack([part[0] for part in parts]), np.stack([part[1] for part in parts])
 
     def train_and_score(self, labels: np.ndarray, training: np.ndarray, cost: float) -> np.ndarray:
@@ -80,16 +84,41 @@ def _move(
 @njit(nogil=True, cache=True)
 def _feasible(share: np.ndarray, bound: np.ndarray) -> np.ndarray:
     """A dual near `share * bound` that sums to zero. Patients at a bound stay there where possible."""
-    share = np.minimum(np.maximum(share, 0), 1)
-    excess = (share * bound).sum()
-    room = share * (1 - share) * np.abs(bound)
-    if abs(excess) < room.sum():
-        return share * bound - excess * room / room.sum()
-    dual = share * bound
-    heavy = dual * excess > 0
-    if heavy.any():
-        dual[heavy] *= max(1 - excess / dual[heavy].sum(), 0)
+    dual, room = np.empty(len(share)), np.empty(len(share))
+    excess = all_room = heavy = 0.0
+    for patient in range(len(share)):
+        part = min(max(share[patient], 0.0), 1.0)
+        dual[patient], room[patient] = part * bound[patient], part * (1 - part) * abs(bound[patient])
+        excess, all_room = excess + dual[patient], all_room + room[patient]
+    for patient in range(len(share)):
+        heavy += dual[patient] if dual[patient] * excess > 0 else 0.0
+    for patient in range(len(share)):
+        if abs(excess) < all_room:
+            dual[patient] -= excess * room[patient] / all_room
+        elif dual[patient] * excess > 0:
+            dual[patient] *= max(1 - excess / heavy, 0.0)
     return dual
+
+
+@njit(nogil=True, cache=True)
+def _steepest(slack: np.ndarray, may_rise: np.ndarray) -> int:
+    best = 0
+    for patient in range(len(slack)):
+        if slack[patient] + may_rise[patient] > slack[best] + may_rise[best]:
+            best = patient
+    return best
+
+
+@njit(nogil=True, cache=True)
+def _bias(slack: np.ndarray, may_rise: np.ndarray, may_fall: np.ndarray) -> float:
+    """With no patient on the margin, any bias in an interval is optimal: this takes its middle."""
+    total, free, lowest, highest = 0.0, 0, -np.inf, np.inf
+    for patient in range(len(slack)):
+        if may_rise[patient] == may_fall[patient] == 0:
+            total, free = total + slack[patient], free + 1
+        lowest = max(lowest, slack[patient] + may_rise[patient])
+        highest = min(highest, slack[patient] - may_fall[patient])
+    return total / free if free else (lowest + highest) / 2
 
 
 @njit(nogil=True, cache=True)
@@ -102,27 +131,33 @@ def _fit(
     tolerance: float,
 ) -> np.ndarray:
     """Scores of all patients. `share` is alpha over its bound: the start, and on return the solution."""
-    size, trained, high = len(labels), training.sum(), (labels & training).sum()
+    size, trained, high = len(labels), 0, 0
+    slack, diagonal = np.empty(size, np.float32), np.empty(size, np.float32)
+    for patient in range(size):
+        trained, high = trained + training[patient], high + (training[patient] and labels[patient])
     if high == 0 or high == trained:
-        return np.full(size, 1 if high else -1, np.float32)
-    signs = np.where(labels, np.float32(1), np.float32(-1))
-    bound = np.where(labels, trained / (2 * high), -trained / (2 * (trained - high))) * cost * training
-    upper, lower = np.maximum(bound, 0), np.minimum(bound, 0)
+        slack.fill(1 if high else -1)
+        return slack
+    bound, upper, lower = np.empty(size), np.empty(size), np.empty(size)
+    for patient in range(size):
+        slack[patient], diagonal[patient] = 1 if labels[patient] else -1, kernel[patient, patient]
+        weight = trained / (2 * high) if labels[patient] else -trained / (2 * (trained - high))
+        bound[patient] = weight * cost * training[patient]
+        upper[patient], lower[patient] = max(bound[patient], 0.0), min(bound[patient], 0.0)
     dual = _feasible(share, bound)
-    slack, diagonal = signs.copy(), np.diag(kernel).copy()
     may_rise, may_fall = np.empty(size, np.float32), np.empty(size, np.float32)
     for patient in range(size):
         may_rise[patient] = 0 if dual[patient] < upper[patient] - _AT_BOUND else _BARRED
         may_fall[patient] = 0 if dual[patient] > lower[patient] + _AT_BOUND else _BARRED
         if dual[patient] != 0:
-            weight, row = np.float32(dual[patient]), kernel[patient]
+            pull, row = np.float32(dual[patient]), kernel[patient]
             for index in range(size):
-                slack[index] -= weight * row[index]
-    first = int(np.argmax(slack + may_rise))
+                slack[index] -= pull * row[index]
+    first = _steepest(slack, may_rise)
     for _ in range(2000 * size):
         second, violation = _best_partner(kernel[first], diagonal, slack, may_fall, first)
         if violation < tolerance:
-            first = int(np.argmax(slack + may_rise))  # the keys are rounded, so check once without them
+            first = _steepest(slack, may_rise)  # the keys are rounded, so check once without them
             second, violation = _best_partner(kernel[first], diagonal, slack, may_fall, first)
             if violation < tolerance:
                 break
@@ -136,40 +171,51 @@ def _fit(
             may_fall[moved] = 0 if dual[moved] > lower[moved] + _AT_BOUND else _BARRED
         first = _move(slack, kernel[first], kernel[second], step, may_rise, slack[first] - violation)
         if first < 0:
-            first = int(np.argmax(slack + may_rise))
-    free = (may_rise == 0) & (may_fall == 0)
-    # With no patient on the margin, any bias in an interval is optimal: take its middle.
-    bias = slack[free].mean() if free.any() else ((slack + may_rise).max() + (slack - may_fall).min()) / 2
+            first = _steepest(slack, may_rise)
+    bias = np.float32(_bias(slack, may_rise, may_fall))
     for patient in range(size):
         share[patient] = dual[patient] / bound[patient] if training[patient] else 0
-    return signs - slack + np.float32(bias)
+        slack[patient] = np.float32(1 if labels[patient] else -1) - slack[patient] + bias
+    return slack
 
 
 @njit(nogil=True, cache=True)
 def _nested(
-    kernel: np.ndarray, labels: np.ndarray, folds: np.ndarray, costs: np.ndarray, tolerance: float
+    kernel: np.ndarray,
+    labels: np.ndarray,
+    folds: np.ndarray,
+    fold_count: int,
+    costs: np.ndarray,
+    tolerance: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    size, fold_count = len(labels), folds.max() + 1
+    size = len(labels)
     outer = np.empty((size, len(costs)), np.float32)
     called_high = np.zeros((fold_count, 2, len(costs)), np.int64)
-    whole, without = np.ones(size), np.empty((fold_count, size))
+    whole, start, without = np.empty(size), np.empty(size), np.empty((fold_count, size))
+    training = np.empty(size, np.bool_)
     for step, cost in enumerate(costs):
-        if step:
-            whole = np.where(whole > 1 - 1e-6, 1, whole * costs[step - 1] / cost)
-        _fit(kernel, labels, folds >= 0, cost, whole, tolerance)
+        for patient in range(size):
+            is_at_bound = step == 0 or whole[patient] > 1 - 1e-6
+            whole[patient] = 1 if is_at_bound else whole[patient] * costs[step - 1] / cost
+            training[patient] = True
+        _fit(kernel, labels, training, cost, whole, tolerance)
         for one in range(fold_count):
-            without[one] = whole
-            scores = _fit(kernel, labels, folds != one, cost, without[one], tolerance)
-            for patient in np.flatnonzero(folds == one):
-                outer[patient, step] = scores[patient]
+            for patient in range(size):
+                without[one, patient], training[patient] = whole[patient], folds[patient] != one
+            scores = _fit(kernel, labels, training, cost, without[one], tolerance)
+            for patient in range(size):
+                if not training[patient]:
+                    outer[patient, step] = scores[patient]
         if len(costs) == 1:
             break
         for one in range(fold_count):
             for other in range(one + 1, fold_count):
-                training = (folds != one) & (folds != other)
-                start = without[one] + without[other] - whole
+                for patient in range(size):
+                    training[patient] = folds[patient] != one and folds[patient] != other
+                    start[patient] = without[one, patient] + without[other, patient] - whole[patient]
                 scores = _fit(kernel, labels, training, cost, start, tolerance)
-                for patient in np.flatnonzero(~training):
-                    fold = one + other - folds[patient]
-                    called_high[fold, int(labels[patient]), step] += scores[patient] > 0
+                for patient in range(size):
+                    if not training[patient]:
+                        fold = one + other - folds[patient]
+                        called_high[fold, int(labels[patient]), step] += scores[patient] > 0
     return outer, called_high

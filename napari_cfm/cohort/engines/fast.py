@@ -38,7 +38,8 @@ class FastEngine:
         weights = labels.astype(np.float32) @ inverse.reshape(size, size * LANES)
         order = np.argsort(folds, kind="stable")
         starts = np.concatenate([[0], np.cumsum(np.bincount(folds))])
-        return _nested(inverse, weights.reshape(-1, size, LANES), labels, order, starts, self._ridges)
+        width = 2 * (int(np.diff(starts).max()) + TILE) + 1  # odd, so that rows do not share cache sets
+        return _nested(inverse, weights.reshape(-1, size, LANES), labels, order, starts, width, self._ridges)
 
     def _restricted(self, present: np.ndarray) -> np.ndarray:
         """G as if the cohort held only these patients: a Schur complement."""
@@ -182,8 +183,8 @@ def _extend_factor(work: np.ndarray, inverse: np.ndarray, held: np.ndarray, firs
 @njit(nogil=True, cache=True)
 def _hold_out(held: np.ndarray, first: int, patients: np.ndarray) -> int:
     stop = first + (len(patients) + TILE - 1) // TILE * TILE
-    held[first:stop] = -1
-    held[first : first + len(patients)] = patients
+    for place in range(stop - first):
+        held[first + place] = patients[place] if place < len(patients) else -1
     return stop
 
 
@@ -250,11 +251,11 @@ def _nested(
     labels: np.ndarray,
     order: np.ndarray,
     starts: np.ndarray,
+    width: int,
     ridges: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     count, size = labels.shape
     fold_count, cost_count = len(starts) - 1, len(ridges)
-    width = 2 * (np.diff(starts).max() + TILE) + 1  # odd, so that rows do not share cache sets
     work = np.zeros((width + 2 * ((count + TILE - 1) // TILE * TILE), width, LANES), np.float32)
     held = np.empty(width, np.int64)
     scores = np.empty((count, width, LANES), np.float32)
@@ -267,10 +268,11 @@ def _nested(
                 totals[index, 0] += 1
                 for lane in range(LANES):
                     totals[index, LANES + lane] += weights[index, patient, lane]
+    zero = np.int64(0)  # for a plain 0, numba would compile each kernel twice
     for one in range(fold_count):
-        middle = _hold_out(held, 0, order[starts[one] : starts[one + 1]])
-        _extend_factor(work, inverse, held, 0, middle)
-        _score_held_out(work, weights, labels, totals, ridges, held, 0, middle, scores)
+        middle = _hold_out(held, zero, order[starts[one] : starts[one + 1]])
+        _extend_factor(work, inverse, held, zero, middle)
+        _score_held_out(work, weights, labels, totals, ridges, held, zero, middle, scores)
         for index in range(count):
             for column in range(starts[one + 1] - starts[one]):
                 for lane in range(cost_count):

@@ -50,7 +50,8 @@ def _intersections(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
                     for column in range(count):
                         z = part[word, column]
                         sums[column] += z if z < x else x
-            result[row, start : start + len(sums)] = sums
+            for column in range(len(sums)):  # assigning a slice takes numba seconds to compile
+                result[row, start + column] = sums[column]
     return result
 
 
