@@ -1,6 +1,8 @@
 """The paper's tile classifiers on the breast set, by its folds.
 
-python -m benchmarks.tile_accuracy [paper] [fast]
+python -m benchmarks.tile_accuracy [paper] [fast] [learnt]
+
+`learnt` counts only on a fold that the network was trained without: see docs/network.md.
 """
 
 import sys

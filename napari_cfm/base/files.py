@@ -1,6 +1,7 @@
 """Writing files so that a crash leaves the old file or the new one, never half of each."""
 
 import os
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -9,6 +10,8 @@ from pathlib import Path
 import platformdirs
 
 from napari_cfm.base.errors import CfmError
+
+_PAUSES_S = (0.02, 0.1, 0.3)
 
 
 @contextmanager
@@ -21,7 +24,7 @@ def atomic_path(path: Path | str) -> Iterator[Path]:
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
-        temporary.replace(path)
+        _replace(temporary, path)
     except OSError as error:
         raise CfmError(
             f"{path}: could not be saved ({error.strerror or error}). Free space or choose another place."
@@ -29,6 +32,19 @@ def atomic_path(path: Path | str) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def _replace(temporary: Path, path: Path) -> None:
+    """Windows refuses while any program has the file open, as a virus scanner does for a moment."""
+    for pause in (0, *_PAUSES_S):
+        time.sleep(pause)
+        with suppress(PermissionError):
+            temporary.replace(path)
+            return
+    raise CfmError(
+        f"{path}: could not be replaced. Close it in the viewer and in other programs, "
+        "or choose another name."
+    )
 
 
 def write_atomically(path: Path | str, content: str | bytes) -> None:

@@ -1,5 +1,6 @@
 """Images as other programs store them, where a careless reading gives wrong pixels."""
 
+import os
 import shutil
 import sys
 
@@ -13,6 +14,7 @@ from PIL import Image
 from napari_cfm.base.errors import CfmError
 from napari_cfm.slides.folders import images_in, is_image_folder
 from napari_cfm.slides.open import open_slide
+from napari_cfm.slides.reference import SlideReference
 from tests.slides.files import pixels_of, stained, write_czi, write_zarr
 
 RGB = stained((96, 128))
@@ -107,3 +109,10 @@ def test_a_missing_reader_costs_only_its_own_format(tmp_path, monkeypatch):
     with pytest.raises(CfmError, match="pip install pylibczirw"):
         open_slide(czi)
     assert open_slide(tmp_path / "a.tif").shape == RGB.shape[:2]
+
+
+def test_a_worker_that_sees_another_date_opens_the_same_slide(tmp_path):
+    Image.fromarray(RGB).save(tmp_path / "a.png")
+    reference = SlideReference.to(open_slide(tmp_path / "a.png", 0.5))
+    os.utime(tmp_path / "a.png", (1e9, 1e9))
+    assert reference.open().content_id == reference.content_id
