@@ -48,14 +48,10 @@ class CorrectedNuclei:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The model's classes, as the marks spell them, and then the marks' others."""
-        marked = {standard_class(name): name for name in np.unique(self.marks.classes).tolist()}
+        own = np.unique(self.marks.classes).tolist()
+        spelt = {standard_class(name): name for name in own}
         return tuple(
-            dict.fromkeys(
-                [
-                    *(marked.get(standard_class(name), name) for name in self.found.names),
-                    *np.unique(self.marks.classes).tolist(),
-                ]
-            )
+            dict.fromkeys([*(spelt.get(standard_class(name), name) for name in self.found.names), *own])
         )
 
     @property

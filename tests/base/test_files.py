@@ -1,4 +1,3 @@
-import os
 from pathlib import Path
 
 import pytest
@@ -9,12 +8,12 @@ from napari_cfm.base.files import write_atomically
 
 def refuse_replacing(monkeypatch, times):
     """As Windows does while a program has the file open."""
-    refusals = iter(range(times))
+    refusals, really_replace = iter(range(times)), Path.replace
 
     def replace(source, target):
         if next(refusals, None) is not None:
             raise PermissionError(13, "Access is denied")
-        os.replace(source, target)
+        really_replace(source, target)
 
     monkeypatch.setattr(Path, "replace", replace)
 
