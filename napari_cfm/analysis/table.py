@@ -28,7 +28,7 @@ from napari_cfm.project.attachments import USES_STARTER
 from napari_cfm.scores.ihc import measure_ihc
 from napari_cfm.scores.phenotypes import measure_channels
 from napari_cfm.scores.tumour import tumour_areas
-from napari_cfm.slides.options import MODALITY_NAMES
+from napari_cfm.slides.options import ASSUMED_MPP, MODALITY_NAMES
 from napari_cfm.slides.slide import Slide
 from napari_cfm.spatial.cell_statistics import Measure, cell_statistics
 from napari_cfm.tissue.finding import tissue_of
@@ -98,6 +98,8 @@ def measure_rows(record: ImageRecord, problems: Sequence[str] = (), progress: Pr
         else None
     )
     notes = [*problems, *(found.notes if found else ()), *(score.notes if score else ())]
+    if found and slide.mpp is None:
+        notes.append(f"The pixel size is unknown: {ASSUMED_MPP:g} µm was assumed, and no areas are given.")
     areas = [WHOLE_IMAGE, *(each.name for each in record.regions if not each.is_excluded)]
     rows = []
     for done, area in enumerate(areas):

@@ -22,10 +22,13 @@ ARRAYS = ("positions", "labels", "confidence", "ray_steps", "colour")
 
 def counts_text(counts: Mapping[str, int]) -> str:
     """Such as "1,204 cancer, 88 lymphocyte"."""
-    named = [
-        f"{count:,} {'nuclei' if name == NUCLEUS and count != 1 else name}" for name, count in counts.items()
-    ]
-    return ", ".join(named)
+    return ", ".join(_count_text(name, count) for name, count in counts.items())
+
+
+def _count_text(name: str, count: int) -> str:
+    if name == NUCLEUS and count != 1:
+        return f"{count:,} nuclei"
+    return f"{count:,} of class {name}" if name[:1].isdigit() else f"{count:,} {name}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,7 +52,7 @@ def check(
 
         save_figure(agreement_figure(found), figure)
     for remark in found.notes:
-        note(remark)
+        note(f"Warning: {remark}")
     print_json(found.as_dict()) if as_json else typer.echo(
         "\n".join([found.sentence, *map(": ".join, found.rows())])
     )

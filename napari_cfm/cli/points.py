@@ -88,7 +88,9 @@ def points(
     if as_json:
         print_json({"cells": len(found.cells), "classes": counts, "warnings": warnings})
     else:
-        listed = ", ".join(f"{count:,} {name}" for name, count in list(counts.items())[:20])
+        from napari_cfm.annotations.nuclei import counts_text
+
+        listed = counts_text(dict(list(counts.items())[:20]))
         typer.echo(f"{out}: {listed or 'no cells'}")
 
 

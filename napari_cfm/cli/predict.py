@@ -11,6 +11,7 @@ from napari_cfm.cli.common import AsJson, note, print_json
 from napari_cfm.cli.image_options import ImageOptions, Scheduler, with_image_options
 
 if TYPE_CHECKING:
+    from napari_cfm.cohort.reliability import Judgement
     from napari_cfm.models.model import Model
     from napari_cfm.slides.slide import Slide
 
@@ -26,7 +27,6 @@ def predict(
 ) -> None:
     """Score images with a molecular or clinical model: above 0 means high, or the positive class."""
     from napari_cfm.base.tables import write_rows
-    from napari_cfm.cohort.reliability import NO_SCORE, judge
     from napari_cfm.models.store import load_model
     from napari_cfm.relevance.scores import require_molecular
 
@@ -34,10 +34,10 @@ def predict(
     require_molecular(loaded, f"{model}: this model")
     batch = Batch(images, loaded, image_options, scheduler)
     results = []
-    for path, (score, warnings) in batch.results(_score):
+    for path, (score, verdict, warnings) in batch.results(_score):
         for warning in warnings:
             note(f"Warning: {warning}")
-        results.append((path, score, NO_SCORE if score is None else judge(loaded, score), " ".join(warnings)))
+        results.append((path, score, verdict, " ".join(warnings)))
     if results:
         rows = [
             (
@@ -63,10 +63,13 @@ def predict(
     batch.finish()
 
 
-def _score(slide: "Slide", model: "Model", progress: Progress) -> tuple[float | None, list[str]]:
-    from napari_cfm.models.suitability import doubts_about
+def _score(slide: "Slide", model: "Model", progress: Progress) -> tuple[float | None, "Judgement", list[str]]:
+    from napari_cfm.cohort.reliability import NO_SCORE, judge
+    from napari_cfm.models.suitability import doubts_about, misfit
     from napari_cfm.relevance.scores import image_score
     from napari_cfm.tissue.finding import tissue_of
 
-    score = image_score(model, slide, progress) if tissue_of(slide, progress).has_tissue else None
-    return score, doubts_about(slide, [model])
+    if not tissue_of(slide, progress).has_tissue:
+        return None, NO_SCORE, doubts_about(slide, [model])
+    score = image_score(model, slide, progress)
+    return score, judge(model, score, misfit(slide, model)), doubts_about(slide, [model])

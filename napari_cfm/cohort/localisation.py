@@ -17,7 +17,7 @@ from napari_cfm.base.tables import write_rows, write_table
 from napari_cfm.base.threads import parallel_map
 from napari_cfm.cohort.morphology import describe_image
 from napari_cfm.cohort.patients import group_by_patient, left_out_images
-from napari_cfm.cohort.reliability import beats_chance
+from napari_cfm.cohort.reliability import beats_chance, fails_across_sites
 from napari_cfm.cohort.results import ScreenResults
 from napari_cfm.cohort.significance import ALPHA, adjusted
 from napari_cfm.cohort.tables.feature_table import unique_names
@@ -56,6 +56,11 @@ class Localisation:
         )
         if chance := self.frame["marker"][~self.frame["marker_beats_chance"]].nunique():
             text += f" Models that are no better than chance, whose place means nothing: {chance}."
+        if local := self.frame["marker"][self.frame["may_reflect_site"]].nunique():
+            text += (
+                " Models that are not confirmed with sites kept apart, "
+                f"and may reflect the hospital: {local}."
+            )
         return text
 
     def save(self, folder: Path | str) -> None:
@@ -130,9 +135,8 @@ def localise(
     )
     names = unique_names(model.card.targets[0] for model in markers)
     frame = ranked(correlations, names, compartments)
-    frame["marker_beats_chance"] = frame["marker"].map(
-        dict(zip(names, map(beats_chance, markers), strict=True))
-    )
+    for column, test in (("marker_beats_chance", beats_chance), ("may_reflect_site", fails_across_sites)):
+        frame[column] = frame["marker"].map(dict(zip(names, map(test, markers), strict=True)))
     return Localisation(frame, names, compartments, list(by_patient), correlations, notes)
 
 

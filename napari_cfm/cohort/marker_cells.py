@@ -16,7 +16,7 @@ from napari_cfm.base.progress import Progress, silent
 from napari_cfm.base.tables import write_table
 from napari_cfm.cohort.localisation import sampled_blocks
 from napari_cfm.cohort.patients import group_by_patient, left_out_images
-from napari_cfm.cohort.reliability import beats_chance
+from napari_cfm.cohort.reliability import beats_chance, fails_across_sites, subject
 from napari_cfm.models.finding import find_nuclei
 from napari_cfm.models.model import Model
 from napari_cfm.project.cases import Case
@@ -116,8 +116,13 @@ def marker_cells(
     frame.insert(0, "class", [*cell_model.card.targets, BETWEEN])
     frame.insert(1, "cells", totals[:, :, 0].sum(axis=0).astype(int))
     frame["mean_relevance"] = (totals[:, :, 2] - totals[:, :, 3]).mean(axis=0)
+    frame["marker"] = subject(marker)
+    if fails_across_sites(marker):
+        notes.append(
+            "The model is not confirmed with sites kept apart, so this may reflect the hospital or batch."
+        )
     return MarkerCells(
-        marker.card.targets[0],
+        subject(marker),
         frame,
         sorted((cell for cell in best if cell.evidence > 0), key=lambda cell: -cell.evidence)[:SHOWN],
         sorted((cell for cell in worst if cell.evidence < 0), key=lambda cell: cell.evidence)[:SHOWN],

@@ -10,6 +10,7 @@ from napari_cfm.models.model import Model
 RELIABLE = 0.8
 TAIL_SIZE = 10  # a smaller tail is widened to this many patients
 _FEWEST = 5
+_LONGEST_SUBJECT = 30
 _NEARBY_RELIABLE = 0.6
 
 
@@ -48,6 +49,10 @@ def beats_chance(model: Model) -> bool:
     return bool(details.get("q", details.get("p", 1.0)) <= details.get("alpha", ALPHA))
 
 
+def fails_across_sites(model: Model) -> bool:
+    return bool(model.card.details.get("p_sites_apart", 0.0) > ALPHA)
+
+
 def _side(model: Model, is_high: bool) -> tuple[str, np.ndarray, np.ndarray]:
     """Its class; the held-out patients' distances from 0, largest first; whether each was right."""
     details = model.card.details
@@ -59,9 +64,22 @@ def _side(model: Model, is_high: bool) -> tuple[str, np.ndarray, np.ndarray]:
     return details.get(name, name), np.abs(scores[own]), labels[own] == is_high
 
 
-def judge(model: Model, score: float) -> Judgement:
-    """Abstain unless the model beats chance and held-out scores like this one were right 4 times in 5."""
+def subject(model: Model) -> str:
+    """What evidence above 0 speaks for: the target, with its class if it has classes."""
+    target, high = model.card.targets[0], model.card.details.get("high", "high")
+    if high == "high":
+        return target
+    return f"{target}: {high}" if len(target + high) <= _LONGEST_SUBJECT or len(high) < 12 else str(high)
+
+
+def judge(model: Model, score: float, misfit: str = "") -> Judgement:
+    """Abstain unless the model beats chance and held-out scores like this one were right 4 times in 5.
+
+    `misfit` is a reason why they say nothing about this image.
+    """
     label, distances, right = _side(model, score > 0)
+    if misfit:
+        return Judgement(label, None, 0, True, f"No call: {misfit}.")
     if len(right) < _FEWEST:
         return Judgement(label, None, 0, True, "No call: too few held-out patients had a score like this.")
     count = min(max(int((distances >= abs(score)).sum()), TAIL_SIZE), len(right))
@@ -78,7 +96,7 @@ def judge(model: Model, score: float) -> Judgement:
             f"the most similar scores were right for only {nearby.sum()} of {len(nearby)} held-out patients"
         )
     else:
-        unconfirmed = model.card.details.get("p_sites_apart", 0.0) > ALPHA
+        unconfirmed = fails_across_sites(model)
         caveat = " It is not confirmed for patients of another hospital or batch." if unconfirmed else ""
         return Judgement(label, accuracy, count, False, f"{label}: {record}.{caveat}")
     return Judgement(label, accuracy, count, True, f"No call: {reason}.")

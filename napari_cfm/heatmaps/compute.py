@@ -22,6 +22,7 @@ from napari_cfm.heatmaps.blocks import Block, FinishedBlocks, Order, compute_on_
 from napari_cfm.heatmaps.canvas import Canvas
 from napari_cfm.heatmaps.footprint import Footprint
 from napari_cfm.heatmaps.heatmap import Heatmap
+from napari_cfm.models.card import NO_TEST
 from napari_cfm.models.model import Model
 from napari_cfm.models.suitability import doubts_about
 from napari_cfm.relevance.explainer import Explainer
@@ -65,6 +66,7 @@ def compute_heatmaps(
         CfmError: if a model is for another stain or lacks a target, or if the part lies beyond the image.
     """
     models = model if isinstance(model, Sequence) else [model]
+    targets = [targets] if isinstance(targets, str) else targets
     run = HeatmapRun(models, slide, targets=targets, window=window, regions=regions, view=view)
     for _ in run.fill(progress, cluster):
         pass
@@ -127,7 +129,12 @@ class HeatmapRun:
     def finished(self) -> dict[str, Heatmap]:
         """The `heatmaps`, with notes on what was left out and with the `doubts`."""
         notes = tuple(dict.fromkeys([tissue_of(self._slide).sentence, *self.doubts]))
-        return {name: replace(heatmap, notes=notes) for name, heatmap in self.heatmaps.items()}
+        cards = [model.card for model in self._models if model.card.kind == "molecular"]
+        learnt_here = {card.targets[0] for card in cards if self._slide.name in card.trained_on.images}
+        return {
+            name: replace(heatmap, notes=(*notes, NO_TEST) if name in learnt_here else notes)
+            for name, heatmap in self.heatmaps.items()
+        }
 
     def fill(self, progress: Progress = silent, cluster: Cluster | None = None) -> Iterator[Window]:
         """Yield the image pixels of each block once it is painted. Closing it stops the work."""
@@ -241,6 +248,7 @@ class _ModelMaps:
                 hashlib.sha256(
                     repr((self.finished.key, slide.mpp, footprint.key, index)).encode()
                 ).hexdigest(),
+                picture=slide.content_id,
             )
             for index, canvas in self._canvases.items()
         }

@@ -41,6 +41,7 @@ class _Header(BaseModel):
     model_identity: str
     inputs: str = ""
     notes: tuple[str, ...] = ()
+    picture: str = ""
 
 
 def heatmap_name(image: Path | str, target: str) -> str:
@@ -75,6 +76,7 @@ def write_heatmap(path: Path | str, heatmap: Heatmap, progress: Progress = silen
         model_identity=heatmap.model_identity,
         inputs=heatmap.inputs,
         notes=heatmap.notes,
+        picture=heatmap.picture,
     )
     halves = [SpilledArray(shape) for shape in shapes[1:]]
 
@@ -157,6 +159,7 @@ def open_heatmap(path: Path, in_haste: bool = False) -> Heatmap:
         header.model_identity,
         header.inputs,
         header.notes,
+        header.picture,
     )
 
 

@@ -24,6 +24,7 @@ class Heatmap:
         model_identity: of the model that made it.
         inputs: a digest of the image, model, target, area and settings; empty if they are not known.
         notes: what was left out, and what speaks against trusting it.
+        picture: a digest of the image alone; empty if it is not known.
     """
 
     target: str
@@ -37,6 +38,7 @@ class Heatmap:
     model_identity: str = ""
     inputs: str = ""
     notes: tuple[str, ...] = ()
+    picture: str = ""
 
     def __post_init__(self) -> None:
         if self.image_shape == (0, 0):

@@ -17,7 +17,7 @@ from napari_cfm.ihc.staining import measure_staining
 from napari_cfm.ihc.stains import DAB_THRESHOLD, Stains, require_bright_field
 from napari_cfm.models.model import Model
 from napari_cfm.models.network.scale import TYPICAL_DIAMETER_UM, likely_mpp
-from napari_cfm.models.suitability import doubts_about, hues_of
+from napari_cfm.models.suitability import doubts_about, looks_like_he
 from napari_cfm.relevance.scores import evidence_at
 from napari_cfm.slides.options import ASSUMED_MPP, MODALITY_NAMES
 from napari_cfm.slides.slide import Slide
@@ -157,11 +157,6 @@ def count_ki67(
         looks_like_he(sized),
         tuple(notes),
     )
-
-
-def looks_like_he(slide: Slide) -> bool:
-    """Eosin absorbs green far more than red or blue; neither haematoxylin nor DAB does."""
-    return (hues := hues_of(slide)).pink > 0.3 and not hues.may_be_hdab
 
 
 def check_cancer_model(model: Model, name: str = "This model") -> None:

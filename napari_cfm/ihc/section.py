@@ -12,6 +12,7 @@ from napari_cfm.ihc.registration.alignment import Alignment
 from napari_cfm.ihc.registration.transform import Transform
 from napari_cfm.ihc.registration.warp import read_warped
 from napari_cfm.ihc.stains import DAB_THRESHOLD, Stains, stains_of
+from napari_cfm.models.suitability import looks_like_he
 from napari_cfm.slides.slide import Slide
 from napari_cfm.spatial.maps import Lattice, SignalMap, sample_grid
 
@@ -32,13 +33,16 @@ class Section:
     """
     stains: Stains
     threshold: float = DAB_THRESHOLD
+    doubt: str = ""
+    """Why its DAB may mean nothing."""
 
     @classmethod
     def aligned(
         cls, slide: Slide, alignment: Alignment, stains: Stains, threshold: float = DAB_THRESHOLD
     ) -> "Section":
         read = lru_cache(maxsize=4)(partial(read_warped, slide, alignment.transform, cleaned=True))
-        return cls(slide, alignment, read, stains, threshold)
+        doubt = f"{slide.name}: looks like H&E, which has no DAB to measure. Check that it is the IHC."
+        return cls(slide, alignment, read, stains, threshold, doubt if looks_like_he(slide) else "")
 
     @classmethod
     def alone(cls, slide: Slide, *, estimate: bool = True, progress: Progress = silent) -> "Section":

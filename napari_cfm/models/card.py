@@ -12,6 +12,7 @@ from napari_cfm.slides.options import Modality
 
 Method = Literal["paper", "fast", "learnt", "cell"]
 METHODS: tuple[Method, ...] = ("paper", "fast", "learnt", "cell")
+NO_TEST = "An image of this name trained the model, so this is no test of it."
 
 
 class Validation(BaseModel):

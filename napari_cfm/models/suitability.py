@@ -45,9 +45,18 @@ def doubts_about(slide: Slide, models: Sequence[Model] = ()) -> list[str]:
             )
         elif not own and (difference := _difference(model, slide, sample)):
             doubts.append(
-                f"{slide.name} is unlike the images that the model was trained on: {difference}. {_ADVICE}"
+                f"{slide.name} is unlike the images that the model was trained on: {difference}. "
+                + ("Check it against a measurement." if model.card.kind == "molecular" else _ADVICE)
             )
     return list(dict.fromkeys(doubts))
+
+
+def misfit(slide: Slide, model: Model) -> str:
+    """Why the model's record says nothing about this image; empty if no reason is known."""
+    if model.card.modality == "he" and slide.apparent_modality == "hdab":
+        return "the image looks like H-DAB, and the model is for H&E"
+    sample = _examined(slide)[0]
+    return "the image's pixel size looks wrong" if sample is not None and _wrong_size(slide, sample) else ""
 
 
 def _examined(slide: Slide) -> tuple[Sample | None, list[str]]:
@@ -78,6 +87,11 @@ def hues_of(slide: Slide) -> Hues:
     (pixels, downsample), tissue = slide.thumbnail(512), tissue_of(slide)
     colours = pixels[tissue.read(tissue.codes, Window.whole(pixels.shape), downsample) <= TISSUE]
     return hue_shares(colours[:: len(colours) // 20_000 + 1] / 255) if len(colours) else Hues()
+
+
+def looks_like_he(slide: Slide) -> bool:
+    """Eosin absorbs green far more than red or blue; neither haematoxylin nor DAB does."""
+    return (hues := hues_of(slide)).pink > 0.3 and not hues.may_be_hdab
 
 
 def _wrong_size(slide: Slide, sample: Sample) -> str | None:

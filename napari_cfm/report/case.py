@@ -185,7 +185,11 @@ def model_blocks(models: Sequence[Model]) -> list[Block]:
     for model in models:
         card = model.card
         accuracy = [
-            [f"Accuracy: {name}", str(card.validation.get(name, "not validated"))] for name in card.targets
+            [
+                f"Accuracy: {name}",
+                str(card.validation.get(name, card.details.get("figures", "not validated"))),
+            ]
+            for name in card.targets
         ]
         rows = [
             ["Method", f"{card.method}, for {MODALITY_NAMES[card.modality]} at {card.mpp:g} µm per pixel"],
@@ -195,7 +199,11 @@ def model_blocks(models: Sequence[Model]) -> list[Block]:
             *([["Meaning", verdict(model)]] if card.kind == "molecular" else []),
             ["Made", f"{card.created[:10]}, with {card.software}"],
             ["Identity", model.identity],
-            *(["Note", note] for note in card.notes if card.kind != "molecular" or note != verdict(model)),
+            *(
+                ["Note", note]
+                for note in card.notes
+                if card.kind != "molecular" or note not in (verdict(model), card.details.get("figures"))
+            ),
         ]
         blocks.append(
             ReportTable("model", [_MODEL_KINDS[card.kind], ", ".join(card.targets)], rows, is_numeric=False)

@@ -178,7 +178,7 @@ def draw_marker_cells(figure: Figure, result: MarkerCells) -> None:
     for gallery, side, cells in zip(
         galleries, ("for", "against"), (result.for_it, result.against_it), strict=True
     ):
-        gallery.suptitle(f"Most telling {side} {_label(result.marker)} (32 µm wide)", fontsize="small")
+        gallery.suptitle(f"Most telling {side} {_label(result.marker, 40)} (32 µm wide)", fontsize="small")
         places = gallery.subplots(2, SHOWN // 2).ravel()
         for place in places:
             place.set_axis_off()

@@ -23,7 +23,7 @@ from napari_cfm.ihc.section import Section
 from napari_cfm.ihc.signals import comparable, signals_of, stained_marker, usual_marker, usual_pairs
 from napari_cfm.models.finding import can_find_cells
 from napari_cfm.models.model import Model
-from napari_cfm.models.suitability import doubts_about
+from napari_cfm.models.suitability import doubts_about, misfit
 from napari_cfm.project.attachments import IHC_MARKER
 from napari_cfm.relevance.scores import image_score, scores_images
 from napari_cfm.scores.ihc import IhcScore
@@ -135,8 +135,9 @@ class Findings:
         for model in self.models:
             if scores_images(model) and tissue_of(self.slide).has_tissue:
                 score = image_score(model, self.slide, portion(progress, 0.3, 1))
-                self.scores[model.card.targets[0]] = score, judge(model, score)
+                self.scores[model.card.targets[0]] = score, judge(model, score, misfit(self.slide, model))
         self.warnings += doubts_about(self.slide, self.models)
+        self.warnings += [each.doubt for each in (self.ihc, self.cytokeratin) if each and each.doubt]
         self.warnings += self.ihc_score.notes if self.ihc_score else []
         if self.slide.mpp is None and self.models:
             self.warnings.append("The pixel size is unknown, so the models' own was assumed.")

@@ -15,11 +15,11 @@ from napari_cfm.annotations.nuclei import HIDDEN, Nuclei
 from napari_cfm.annotations.regions import points_inside
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion, silent
-from napari_cfm.ihc.ki67 import NOT_NUCLEAR, check_cancer_model, looks_like_he
+from napari_cfm.ihc.ki67 import NOT_NUCLEAR, check_cancer_model
 from napari_cfm.ihc.staining import Staining, measure_staining
 from napari_cfm.ihc.stains import require_bright_field
 from napari_cfm.models.model import Model
-from napari_cfm.models.suitability import doubts_about
+from napari_cfm.models.suitability import doubts_about, looks_like_he
 from napari_cfm.relevance.scores import evidence_at
 from napari_cfm.scores.grades import GRADE_NAMES, THRESHOLDS, Grades, Thresholds, grades_of
 from napari_cfm.scores.hotspots import FEWEST_CELLS, FieldKind, Hotspot, find_hotspot

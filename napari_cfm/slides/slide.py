@@ -160,10 +160,11 @@ class Slide:
         return rows, columns
 
     def read(self, window: Window, downsample: float = 1.0) -> np.ndarray:
-        """uint8 (rows, columns, channels) of a window in the analysis grid, mirrored beyond the image.
+        """uint8 (rows, columns, channels) of a window of the image reduced by `downsample`.
 
-        Channels are RGB for bright field, and (nuclear, cytoplasm), bright on black, for fluorescence.
-        Any two reads agree exactly where they overlap. Thread-safe.
+        The window is in those reduced pixels, and is mirrored beyond the image. Channels are RGB for bright
+        field, and (nuclear, cytoplasm), bright on black, for fluorescence. Any two reads agree exactly where
+        they overlap. Thread-safe.
         """
         return self._read(self.pyramid, Window(*map(int, window)), downsample)
 

@@ -11,7 +11,10 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.cohort.significance import ALPHA
 from napari_cfm.heatmaps.heatmap import Heatmap
+from napari_cfm.models.card import NO_TEST
+from napari_cfm.models.suitability import doubts_about
 from napari_cfm.slides.slide import Slide
+from napari_cfm.spatial.maps import array_map
 from napari_cfm.spatial.quadrat import QuadratResult, quadrat_test
 from napari_cfm.spots.dependence import Waves, correlations
 from napari_cfm.spots.reading import FEWEST_SPOTS
@@ -40,9 +43,14 @@ class Agreement:
     p_beyond: float
     quadrat: QuadratResult | None
     notes: tuple[str, ...]
+    caveat: str = ""
+    """Why the figures may prove nothing."""
 
     @property
     def sentence(self) -> str:
+        return f"{self._finding()} {self.caveat}".strip()
+
+    def _finding(self) -> str:
         figures = f"r = {self.r:.2f}, p = {self.p:.2g}, {len(self.mapped):,} spots"
         if self.p > ALPHA:
             return (
@@ -125,9 +133,16 @@ def check_heatmap(
         float(correlations(_fitted(looks.colours, measured), measured)[0]),
         float(correlations(*beyond)[0]),
         float(waves.products(*beyond).p_either_way[0]),
-        _quadrat_test(spots, mapped[:, 0], measured[:, 0]),
-        spots.notes,
+        _quadrat_test(spots, mapped[:, 0], measured[:, 0], (f"{heatmap.target} heatmap", title)),
+        (*spots.notes, *doubts_about(slide)),
+        _caveat(heatmap, slide),
     )
+
+
+def _caveat(heatmap: Heatmap, slide: Slide) -> str:
+    if heatmap.picture not in ("", slide.content_id):
+        return f"The heatmap was made from another picture than {slide.name}: check that it belongs to it."
+    return NO_TEST if NO_TEST in heatmap.notes else ""
 
 
 def _fitted(inputs: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -135,14 +150,19 @@ def _fitted(inputs: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return design @ np.linalg.lstsq(design, wanted)[0]
 
 
-def _quadrat_test(spots: Spots, mapped: np.ndarray, measured: np.ndarray) -> QuadratResult | None:
+def _quadrat_test(
+    spots: Spots, mapped: np.ndarray, measured: np.ndarray, names: tuple[str, str]
+) -> QuadratResult | None:
     """Each spot stands for its surroundings, and holds a signal above that signal's mean."""
     corner = spots.positions.min(axis=0) - spots.pitch_px / 2
     extent = np.ptp(spots.positions, axis=0) + spots.pitch_px
     step = extent.max() / _RASTER_PX
     points = np.moveaxis(np.indices(np.ceil(extent / step).astype(int)), 0, -1) * step + corner
     nearest = KDTree(spots.positions).query(points, distance_upper_bound=0.75 * spots.pitch_px)[1]
-    first, second = (np.append(each - each.mean(), np.nan)[nearest] for each in (mapped, measured))
+    first, second = (
+        array_map(np.append(each - each.mean(), np.nan)[nearest], name)
+        for each, name in zip((mapped, measured), names, strict=True)
+    )
     with suppress(CfmError):
         return quadrat_test(first, second, side_px=max(_RASTER_PX / 20, spots.pitch_px / step))
     return None

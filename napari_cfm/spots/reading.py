@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, silent
@@ -20,7 +21,7 @@ from napari_cfm.tissue.kinds import FILL, GLASS
 FEWEST_SPOTS = 20
 _ON_TISSUE = 0.6  # the share of spots that must be
 _CLEARLY_BETTER = 0.15
-_SIZE_TOLERANCE = 1.5
+_NOTABLY_OFF, _FAR_OFF = 1.15, 1.5  # factors between the pixel size and the one that the spots suggest
 
 
 def read_spots(path: Path, slide: Slide, counts: Path | None = None, progress: Progress = silent) -> Spots:
@@ -99,19 +100,25 @@ def _spans(spots: Spots, is_section: np.ndarray, downsample: float) -> bool:
     return bool((np.ptp(spots.positions, axis=0) > 0.7 * (high - low)).all())
 
 
+def _spacing_px(spots: Spots) -> float:
+    """Printed spots stray a little, so the nearest neighbour alone is too near."""
+    return float(np.median(KDTree(spots.positions).query(spots.positions, [2, 3, 4, 5])[0]))
+
+
 def _doubts_about_size(spots: Spots, slide: Slide, spans_tissue: bool) -> tuple[str, ...]:
     """Other kinds of spot are saved in these layouts too, so a stated pixel size is believed if they fit."""
     doubts: tuple[str, ...] = ()
     if spots.pitch_um:
-        used, suggested = slide.mpp or ASSUMED_MPP, spots.pitch_um / spots.pitch_px
-        if not 1 / _SIZE_TOLERANCE < used / suggested < _SIZE_TOLERANCE:
+        used, suggested = slide.mpp or ASSUMED_MPP, spots.pitch_um / _spacing_px(spots)
+        factor = max(used / suggested, suggested / used)
+        if factor > (_NOTABLY_OFF if slide.mpp else _FAR_OFF):
             doubts = (
                 f"{spots.source}: the scale looks wrong: on {slide.name} the spots would be "
-                f"{spots.pitch_px * used:.0f} µm apart, not {spots.pitch_um:g}. "
+                f"{spots.pitch_um * used / suggested:.0f} µm apart, not {spots.pitch_um:g}. "
                 f"{'Check' if slide.mpp else 'Give'} the pixel size (they suggest {suggested:.2g} µm), "
                 "and check that they were measured on this image.",
             )
-            if not (slide.mpp and spans_tissue):
+            if factor > _FAR_OFF and not (slide.mpp and spans_tissue):
                 raise CfmError(doubts[0])
         elif slide.mpp is None:
             doubts = (f"{slide.name}: its pixel size is unknown. The spots suggest {suggested:.2g} µm.",)

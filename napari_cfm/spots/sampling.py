@@ -96,9 +96,12 @@ def ihc_spots(section: Section, slide: Slide, progress: Progress = silent) -> Sp
     the alignment's error.
     """
     alignment, mpp, tissue = section.alignment, slide.mpp or ASSUMED_MPP, tissue_of(slide, progress)
+    if section.doubt:
+        raise CfmError(section.doubt)
     if alignment.failed:
         raise CfmError(
-            f"{section.slide.name}: is not aligned with {slide.name}. Align it with landmark pairs first."
+            f"{section.slide.name}: could not be aligned with {slide.name}. Check that they are neighbouring "
+            "sections, or align them with landmark pairs in the viewer's step 6."
         )
     diameter = float(np.clip(4 * (alignment.mismatch_px or np.inf) * mpp, *_IHC_SPOT_UM)) / mpp
     pitch = max(diameter, np.sqrt(tissue.usable.sum() / _MOST_IHC_SPOTS) * tissue.downsample)
@@ -121,7 +124,8 @@ def ihc_spots(section: Section, slide: Slide, progress: Progress = silent) -> Sp
             f"{diameter * mpp:.0f} µm. Use larger sections, or improve the alignment."
         )
     values = sparse.csr_array(dab[is_kept, None].astype(np.float32))
-    return Spots(section.slide.name, grid[is_kept], [DAB], values, diameter, is_comparable=True)
+    notes = () if slide.mpp else (f"{slide.name}: its pixel size is unknown, so {mpp:g} µm was assumed.",)
+    return Spots(section.slide.name, grid[is_kept], [DAB], values, diameter, is_comparable=True, notes=notes)
 
 
 def _disc_means(

@@ -99,8 +99,6 @@ def describe_sections(
             )
         )
     refuse_shared_pictures(pictures, np.array(fingerprints))
-    if len({content for *_, content in pictures}) < len(pictures):
-        raise CfmError("The same image is listed twice, which would flatter the validation. List it once.")
     return sections
 
 
@@ -109,6 +107,14 @@ def measure_all(cases: Sequence[MeasuredCase], progress: Progress = silent) -> l
         raise CfmError("No image has measured spots or an IHC section. Open one on an image first.")
     if len({each.spots is None for each in cases}) > 1:
         raise CfmError("Some images have spots and others an IHC section. Learn from one kind at a time.")
+    seen: dict[str, str] = {}
+    for case, *_ in cases:
+        if (content := case.open().content_id) in seen:
+            raise CfmError(
+                f"{seen[content]} and {case.name} are the same picture, which would flatter the validation. "
+                "List it once."
+            )
+        seen[content] = case.name
     return [
         each.measure(portion(progress, at / len(cases), (at + 1) / len(cases)))
         for at, each in enumerate(cases)

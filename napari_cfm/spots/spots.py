@@ -16,6 +16,12 @@ from napari_cfm.cohort.patients import examples
 
 MAX_SPOTS, MAX_GENES, MAX_STORED_VALUES = 200_000, 100_000, 200_000_000
 _FEWEST_COUNTED_GENES = 100  # the total of fewer says nothing about a spot's depth of sequencing
+_GENE_OF = {
+    "HER2": "ERBB2", "ER": "ESR1", "PR": "PGR", "KI67": "MKI67", "P53": "TP53", "P16": "CDKN2A",
+    "PDL1": "CD274", "PD1": "PDCD1", "CD3": "CD3E", "CD8": "CD8A", "CD20": "MS4A1", "CD31": "PECAM1",
+    "CD45": "PTPRC", "ECADHERIN": "CDH1", "SMA": "ACTA2", "VIMENTIN": "VIM", "CK5": "KRT5", "CK7": "KRT7",
+    "CK8": "KRT8", "CK18": "KRT18", "CK19": "KRT19", "CK20": "KRT20", "P63": "TP63",
+}  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +106,8 @@ def genes_in(text: str, known: Sequence[str], source: str) -> list[str]:
             near = [
                 spelt[each] for each in difflib.get_close_matches(part.casefold(), map(str.casefold, known))
             ]
+            if (symbol := _GENE_OF.get(part.upper().replace("-", ""), "")).casefold() in spelt:
+                raise CfmError(f"{source}: there is no gene {part!r}. The gene of that protein is {symbol}.")
             raise CfmError(
                 f"{source}: there is no gene {part[:40]!r}. It has, for example: {examples(near or known)}"
             )

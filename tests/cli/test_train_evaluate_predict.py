@@ -65,6 +65,10 @@ def test_a_table_trains_a_model_that_predicts_other_patients(cli, rows, tmp_path
     assert [row["image"] for row in scores] == images
     assert {(float(row["score"]) > 0, row["label"]) for row in scores} == {(True, "high"), (False, "low")}
 
+    stained = "predict", synthetic_set().ihc, "--model", model, "--out", tmp_path / "scores.csv", "--json"
+    [score] = cli(*stained).json["scores"]
+    assert score["abstains"] and "looks like H-DAB" in score["sentence"]
+
 
 def test_a_blank_image_and_a_model_no_better_than_chance_get_warnings(cli, rows, tmp_path):
     manifest, model = manifest_of(rows[:20], ["image", "patient"], tmp_path), tmp_path / "m.cfm"

@@ -80,7 +80,7 @@ def outcome(tmp_path, header, *rows, **columns):
 )
 def test_words_for_an_outcome(tmp_path, event, censored):
     found = outcome(tmp_path, "months,status", f"5,{event}", f"9,{censored}")
-    assert found.died.tolist() == [True, False] and f"Events: {event}." in found.source
+    assert found.died.tolist() == [True, False] and f"An event is: {event}." in found.source
 
 
 @pytest.mark.parametrize("word", ["Eventually", "Death unknown", "1:Censored", "Progression?no", "2"])

@@ -80,6 +80,11 @@ def test_a_marker_planted_in_ihc_pairs_is_found_on_a_new_section_and_checked_the
     found = cli(*check, "--ihc", pairs[2][1], "--figure", tmp_path / "f.svg").json
     assert found["r"] > max(0.6, found["r_density"]) and "follows DAB" in found["sentence"]
     assert found["quadrat"]["verdict"] == "co-localised" and (tmp_path / "f.svg").exists()
+    assert "trained the model" not in found["sentence"]
+    assert "looks like H&E" in cli(*check, "--ihc", pairs[2][0]).stderr
+    cli("heatmap", pairs[0][0], "--model", model, "--out", tmp_path)
+    for at, words in ((0, "no test of it"), (2, "made from another picture")):
+        assert words in cli("check", tmp_path / "he0.p53.ome.tif", pairs[at][0], "--ihc", pairs[at][1]).stdout
     unrelated = [cli(*check, "--spots", files[2][1], "--gene", f"G{at}").json for at in (1, 2, 3)]
     assert sum("no evidence" in each["sentence"] for each in unrelated) >= 2
     assert (

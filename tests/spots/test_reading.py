@@ -205,6 +205,10 @@ def test_a_wrong_pixel_size_an_unknown_gene_and_a_damaged_file_are_named(tmp_pat
     assert genes_in("mark, hla-a", GENES, "") == ["MARK", "HLA-A"]
     with pytest.raises(CfmError, match=r"no gene 'MARC'.*MARK"):
         genes_in("MARC", GENES, "a.csv")
+    with pytest.raises(CfmError, match="that protein is ERBB2"):
+        genes_in("Her-2", ["ERBB2", "HERC2"], "a.csv")
+    with pytest.raises(CfmError, match="values but no positions"):
+        read_spots(tmp_path / "A.tsv", slide)
     with h5py.File(h5ad(tmp_path)[0], "r+") as file:
         file["X/indices"][0] = 10**6
     with pytest.raises(CfmError, match="damaged"):
@@ -215,5 +219,9 @@ def test_the_real_arrays_fit_their_image_and_not_swapped(reference_data):
     slide = open_slide(reference_data / "spatial" / "C2.jpg", 0.69)
     spots = read_spots(reference_data / "spatial" / "C2_selection.tsv", slide)
     assert len(spots) > 150 and spots.diameter_px * 0.69 == pytest.approx(100, rel=0.1)
+    assert not any("scale" in note for note in spots.notes)
+    assert any(
+        re.search(r"they suggest 0\.6[89]", note) for note in placed(spots, slide.with_options(mpp=0.5)).notes
+    )
     with pytest.raises(CfmError, match="swapped"):
         placed(replace(spots, positions=spots.positions[:, ::-1]), slide)

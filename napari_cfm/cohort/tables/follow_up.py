@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_cfm.base.errors import CfmError
+from napari_cfm.base.tables import column_key
 from napari_cfm.cohort.patients import examples
 from napari_cfm.cohort.tables.columns import field_key
 from napari_cfm.cohort.tables.feature_table import Feature, FeatureTable
@@ -83,7 +84,11 @@ def follow_up(
     events = examples(
         sorted({text for text, own in zip(event.texts(), died, strict=True) if own == 1}), count=6
     )
-    source = f"Time is from {time.name}, in {unit}; status from {event.name}. Events: {events or 'none'}."
+    source = (
+        f"Time is from {time.name}, in {unit}; status from {event.name}. An event is: {events or 'none'}."
+    )
+    if column_key(event.name) not in _EVENTS:
+        source += " The results call its events deaths."
     return FollowUp(months, died == 1, source)
 
 

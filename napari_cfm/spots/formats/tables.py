@@ -25,7 +25,15 @@ _ABOUT_SPOT |= set(map(column_key, _IDS + _FLAGS))
 
 def read_spot_tables(path: Path, counts: Path | None, mpp: float | None) -> Spots:
     found = FileContents(path, mpp)
-    table, x, y = open_point_table(found)
+    try:
+        table, x, y = open_point_table(found)
+    except CfmError as error:
+        if len(read_table(path).header) < _SAMPLED_ROWS:
+            raise
+        raise CfmError(
+            f"{path}: it has values but no positions. Choose the table of the spots' positions, such as "
+            "A1_selection.tsv, and this one as its counts."
+        ) from error
     pixel_x, pixel_y = table.find("pixel x"), table.find("pixel y")
     is_array = pixel_x is not None and pixel_y is not None and x.column != pixel_x
     axes = [pixel_x, pixel_y] if is_array else [x.column, y.column]
@@ -99,7 +107,7 @@ def _label_and_values(table: Table, ids: set[str]) -> tuple[int, list[int]]:
     """The column that names the rows, and those of numbers, going by the first rows. Remarks are neither."""
     first = list(islice(table.rows(), _SAMPLED_ROWS))
     is_number = np.reshape([np.isfinite(table.numbers(cells)) for cells in first], (-1, len(table.header)))
-    has_numbers = is_number.any(axis=0).tolist()
+    has_numbers = list(np.count_nonzero(is_number, axis=0) > 0)
     text_columns = [at for at, has in enumerate(has_numbers) if not has]
     label = max(
         [0, *text_columns], key=lambda at: (sum(cells[at] in ids for cells in first), not has_numbers[at])

@@ -167,11 +167,12 @@ class MarkerStep(QWidget):
 
         def describe(progress: Progress) -> str:
             from napari_cfm.cohort.reliability import judge
+            from napari_cfm.models.card import NO_TEST
+            from napari_cfm.models.suitability import misfit
 
             score = image_score(model, slide, progress)
-            was_seen = slide.name in model.card.trained_on.images
-            caveat = " An image of this name trained the model, so this is no test of it." if was_seen else ""
-            sentence = judge(model, score).sentence
+            caveat = f" {NO_TEST}" if slide.name in model.card.trained_on.images else ""
+            sentence = judge(model, score, misfit(slide, model)).sentence
             return (
                 f"{model.card.targets[0]}: this image scores {score:+.2f}. "
                 f"{sentence[:1].upper()}{sentence[1:]}{caveat}"

@@ -246,14 +246,11 @@ class MeasurementBox(QWidget):
         from napari_cfm.report.spot_figures import draw_agreement
         from napari_cfm.widgets.common.plot import Plot
 
-        self.agreement, slide, model = (
-            agreement,
-            self._session.slide,
-            self._session.model_for(agreement.target),
+        self.agreement = agreement
+        doubts = [note for note in agreement.notes if note not in self.about.text()]
+        self.verdict.say(
+            " ".join([agreement.sentence, *doubts]), "warning" if agreement.caveat or doubts else "info"
         )
-        was_seen = slide is not None and model is not None and slide.name in model.card.trained_on.images
-        caveat = " An image of this name trained the model, so this is no test of it." if was_seen else ""
-        self.verdict.say(agreement.sentence + caveat, "warning" if was_seen else "info")
         self.figures.show_rows(agreement.rows())
         if self._plot is None:
             self._plot = Plot()

@@ -100,6 +100,10 @@ class HeatmapLayers:
 
     def title(self, target: str) -> str:
         ending = "" if self.layers[target].metadata["cfm_is_finished"] else " (unfinished)"
+        if (marker := self._session.marker_models.get(target)) is not None:
+            from napari_cfm.cohort.reliability import subject
+
+            target = subject(marker) if marker.identity == self._drawn[target].model_identity else target
         return f"Evidence for {'' if self.is_for_only else 'and against '}{target}{ending}"
 
     def partial_in_view(self) -> Heatmap | None:

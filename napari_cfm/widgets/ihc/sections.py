@@ -113,6 +113,10 @@ class Sections:
 
     def _take(self, role: Role, section: Section, is_new: bool = True) -> None:
         self.by_role[role] = replace(section, threshold=self.settings[role].threshold)
+        if section.doubt:
+            self._session.notify(
+                section.doubt, "warning", lambda: any(each.doubt for each in self.by_role.values())
+            )
         if is_new:
             self._save(saved.save_section, role, section)
             self._save(saved.save_settings, role, self.settings[role])
