@@ -36,6 +36,24 @@ def found_cells(
     return Kept(FoundCells(nuclei, tuple(regions), area, notes), Stamp.of(slide, model))
 
 
+def with_earlier(kept: Kept[FoundCells], earlier: Kept[FoundCells] | None) -> Kept[FoundCells]:
+    """Finding the cells of one part leaves those of the others, unless they are out of date."""
+    new = kept.value
+    if earlier is None or earlier.stamp != kept.stamp or not new.searched:
+        return kept
+    old = earlier.value
+    if not old.searched:
+        return earlier
+    others = old.nuclei[~points_inside(new.searched, old.nuclei.positions)]
+    if not len(others):
+        return kept
+    nuclei = new.nuclei.joined([others]).in_reading_order()
+    nuclei.prepare()
+    return Kept(
+        FoundCells(nuclei, (*old.searched, *new.searched), "The searched parts", new.notes), kept.stamp
+    )
+
+
 def find_along(run: HeatmapRun, slide: Slide, model: Model | None, progress: Progress = silent) -> None:
     """Have a whole slide's heatmap run find each block's nuclei too, so that
     `found_cells` need not pass again.

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, fields
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from napari_cfm.analysis.store import Packed, ResultKind
 from napari_cfm.annotations.nuclei import ARRAYS, Nuclei
 from napari_cfm.annotations.outlines import RAYS
+from napari_cfm.annotations.regions import covered_area, shared_polygons
 from napari_cfm.base.geometry import Window
 from napari_cfm.ihc.staining import Staining
 from napari_cfm.ihc.stains import Stains
@@ -16,6 +18,7 @@ from napari_cfm.scores.ihc import MeasuredIhc
 from napari_cfm.scores.phenotypes import MeasuredChannels
 from napari_cfm.spatial.comparison import Comparison
 from napari_cfm.spatial.quadrat import QuadratResult
+from napari_cfm.spots.checking import Agreement
 
 Fields = Mapping[str, Any]
 Arrays = Mapping[str, np.ndarray]
@@ -27,6 +30,14 @@ class FoundCells(NamedTuple):
     """Polygons; none if the whole image was searched."""
     area: str = "Whole image"
     notes: tuple[str, ...] = ()
+
+    def within(self, area: str, polygons: list[np.ndarray]) -> tuple[str, list[np.ndarray]]:
+        """The name and the polygons of the part of an area that was searched."""
+        shared = shared_polygons(polygons, self.searched)
+        if self.searched and not polygons:
+            return self.area, shared
+        is_part = self.searched and covered_area(shared).area < 0.999 * covered_area(polygons).area
+        return f"The searched part of {area}" if is_part else area, shared
 
 
 class ScoredIhc(NamedTuple):
@@ -134,13 +145,25 @@ def _unpack_channels(stored: Fields, arrays: Arrays) -> MeasuredChannels:
     return MeasuredChannels(_unpack_nuclei(stored, arrays), channels, nuclear, ring, markers, notes)
 
 
+def _pack_quadrats(arrays: dict[str, np.ndarray], result: QuadratResult) -> dict[str, Any]:
+    arrays[name := f"states_{len(arrays)}"] = result.states
+    return asdict(result) | {"states": name}
+
+
+def _unpack_quadrats(arrays: Arrays, plain: Fields) -> QuadratResult:
+    values = {each.name: plain[each.name] for each in fields(QuadratResult)}
+    values |= {name: tuple(values[name]) for name in ("names", "thresholds", "shares")}
+    values |= {
+        "states": arrays[plain["states"]],
+        "window": Window(*plain["window"]),
+        "table": tuple(map(tuple, plain["table"])),
+    }
+    return QuadratResult(**values)
+
+
 def _pack_tests(tests: QuadratTests) -> Packed:
     arrays: dict[str, np.ndarray] = {}
-
-    def plain(result: QuadratResult) -> dict[str, Any]:
-        arrays[name := f"states_{len(arrays)}"] = result.states
-        return asdict(result) | {"states": name}
-
+    plain = partial(_pack_quadrats, arrays)
     comparisons = [
         {
             "title": each.title,
@@ -157,16 +180,7 @@ def _pack_tests(tests: QuadratTests) -> Packed:
 
 
 def _unpack_tests(stored: Fields, arrays: Arrays) -> QuadratTests:
-    def result(plain: Fields) -> QuadratResult:
-        values = {each.name: plain[each.name] for each in fields(QuadratResult)}
-        values |= {name: tuple(values[name]) for name in ("names", "thresholds", "shares")}
-        values |= {
-            "states": arrays[plain["states"]],
-            "window": Window(*plain["window"]),
-            "table": tuple(map(tuple, plain["table"])),
-        }
-        return QuadratResult(**values)
-
+    result = partial(_unpack_quadrats, arrays)
     comparisons = [
         Comparison(
             each["title"],
@@ -181,8 +195,25 @@ def _unpack_tests(stored: Fields, arrays: Arrays) -> QuadratTests:
     )
 
 
+def _pack_check(agreement: Agreement) -> Packed:
+    about = {each.name: getattr(agreement, each.name) for each in fields(Agreement)}
+    arrays = {name: about.pop(name) for name in ("mapped", "measured")}
+    return about | {"quadrat": agreement.quadrat and _pack_quadrats(arrays, agreement.quadrat)}, arrays
+
+
+def _unpack_check(stored: Fields, arrays: Arrays) -> Agreement:
+    if arrays["mapped"].shape != arrays["measured"].shape:
+        raise ValueError("the heatmap's values do not fit the measured ones")
+    own: dict[str, Any] = {name: arrays[name] for name in ("mapped", "measured")}
+    own["quadrat"] = stored["quadrat"] and _unpack_quadrats(arrays, stored["quadrat"])
+    return Agreement(**{**stored, **own, "notes": tuple(stored["notes"])})
+
+
 CELLS = ResultKind("cells", _pack_cells, _unpack_cells)
 IHC_SCORE = ResultKind("ihc", _pack_ihc, _unpack_ihc)
 CHANNELS = ResultKind("channels", _pack_channels, _unpack_channels)
 QUADRATS = ResultKind("quadrats", _pack_tests, _unpack_tests)
-KINDS: dict[str, ResultKind[Any]] = {kind.name: kind for kind in (CELLS, IHC_SCORE, CHANNELS, QUADRATS)}
+CHECK = ResultKind("check", _pack_check, _unpack_check)
+KINDS: dict[str, ResultKind[Any]] = {
+    kind.name: kind for kind in (CELLS, IHC_SCORE, CHANNELS, QUADRATS, CHECK)
+}

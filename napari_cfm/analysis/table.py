@@ -27,7 +27,7 @@ from napari_cfm.models.model import Model
 from napari_cfm.project.attachments import USES_STARTER
 from napari_cfm.scores.ihc import measure_ihc
 from napari_cfm.scores.phenotypes import measure_channels
-from napari_cfm.scores.tumour import tumour_areas
+from napari_cfm.scores.tumour import CAVEAT, tumour_areas
 from napari_cfm.slides.options import ASSUMED_MPP, MODALITY_NAMES
 from napari_cfm.slides.slide import Slide
 from napari_cfm.spatial.cell_statistics import Measure, cell_statistics
@@ -98,6 +98,7 @@ def measure_rows(record: ImageRecord, problems: Sequence[str] = (), progress: Pr
         else None
     )
     notes = [*problems, *(found.notes if found else ()), *(score.notes if score else ())]
+    notes += [CAVEAT] if tumour else []
     if found and slide.mpp is None:
         notes.append(f"The pixel size is unknown: {ASSUMED_MPP:g} µm was assumed, and no areas are given.")
     areas = [WHOLE_IMAGE, *(each.name for each in record.regions if not each.is_excluded)]
@@ -129,11 +130,7 @@ def _cell_measures(
     statistics = cell_statistics(cells.cells, record.case.open(), shared_polygons(polygons, found.searched))
     row["Cells are"] = sources_text(cells[statistics.was_counted])
     if set(cells.names) == {NUCLEUS}:
-        return [
-            each
-            for each in statistics.measures()
-            if each.name.endswith(("all cells", "Tissue area")) or "Left out" in each.name
-        ]
+        return [each for each in statistics.measures() if not each.name.endswith(NUCLEUS)]
     return statistics.measures()
 
 

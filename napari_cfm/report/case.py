@@ -21,6 +21,7 @@ from napari_cfm.report.document import Block, Chapter, Illustration, ReportTable
 from napari_cfm.report.figures import FigurePanel, pictures_figure
 from napari_cfm.report.findings import Findings
 from napari_cfm.report.quadrat_figures import quadrat_rows, quadrats_on, sensitivity_figure
+from napari_cfm.report.spot_figures import agreement_figure
 from napari_cfm.slides.options import MODALITY_NAMES
 from napari_cfm.spatial.quadrat_display import statistics_text
 from napari_cfm.tissue.finding import tissue_of
@@ -52,6 +53,7 @@ def case_chapters(found: Findings, command: str = "") -> list[Chapter]:
         Chapter("Scores", score_blocks(found)),
         Chapter("Ki67", ki67_blocks(found)),
         Chapter("Co-localisation", _quadrats(found)),
+        Chapter("Check against a measurement", _check(found)),
         Chapter("Models", model_blocks(found.models)),
         Chapter("Settings", [_settings(found), *command_blocks(command)]),
     ]
@@ -69,6 +71,7 @@ def _summary(found: Findings) -> list[Block]:
             for target, (score, judgement) in found.scores.items()
         ),
         *(f"{each.title}: {each.sentence}" for each in found.comparisons),
+        *([found.check.sentence] if found.check else []),
         *([found.ki67.sentence] if found.ki67 else []),
         *([found.ihc_score.sentence] if found.ihc_score else []),
     ]
@@ -172,6 +175,17 @@ def _quadrats(found: Findings) -> list[Block]:
 
 def _length(length_px: float, mpp: float | None) -> str:
     return f"{length_px * mpp:,.0f} µm ({length_px:,.6g} px)" if mpp else f"{length_px:,.6g} px"
+
+
+def _check(found: Findings) -> list[Block]:
+    if (check := found.check) is None:
+        return []
+    return [
+        Text(check.sentence),
+        *(Text(note, "note") for note in check.notes),
+        ReportTable("check", ["Against the measurement", "Result"], check.rows(), is_numeric=False),
+        Illustration("check", agreement_figure(check), is_tissue=False),
+    ]
 
 
 def chance_warnings(models: Sequence[Model]) -> list[Block]:

@@ -145,6 +145,10 @@ def _counts_row(found: Findings) -> dict[str, Any]:
         row |= {each.heading: each.value for each in measures}
     if found.ihc_score is not None:
         row |= {each.heading: each.value for each in found.ihc_score.measures(False) if each.name in _SCORES}
+        settings = found.ihc_score.settings
+        row["DAB above"] = (
+            f"{', '.join(f'{each:g}' for each in settings.thresholds)} ({settings.compartment})"
+        )
     if found.phenotypes is not None:
         row |= {f"Count: {name}": int(own.sum()) for name, own in found.phenotypes.members.items()}
     for target, (score, judgement) in found.scores.items():

@@ -33,6 +33,7 @@ from napari_cfm.slides.slide import Slide
 from napari_cfm.spatial.cell_statistics import CellStatistics, cell_statistics
 from napari_cfm.spatial.comparison import Comparison, QuadratSize, compare
 from napari_cfm.spatial.maps import tissue_map
+from napari_cfm.spots.checking import Agreement
 from napari_cfm.tissue.finding import tissue_of
 
 
@@ -57,6 +58,7 @@ class Findings:
     ihc_score: IhcScore | None = None
     scored_section: str = ""
     phenotypes: Phenotypes | None = None
+    check: Agreement | None = None
     warnings: list[str] = field(default_factory=list)
 
     # What follows from them

@@ -38,6 +38,8 @@ class TumourAreas:
     margin: np.ndarray
     downsample: float
     cells: Nuclei
+    mpp: float
+    """The image's as it is now: the cells may have been found with another, or none."""
 
     def masks(self) -> list[tuple[str, str, np.ndarray]]:
         """Each area's name, colour and mask, from the widest."""
@@ -62,14 +64,13 @@ class TumourAreas:
         return named
 
     def measures(self, regions: Sequence[np.ndarray] = ()) -> list[Measure]:
-        assert self.cells.mpp is not None
         counted = self.tissue
         if len(regions):
             polygons = [(each + 0.5) / self.downsample - 0.5 for each in regions]
             counted = counted & inside_polygons(polygons, Lattice(Window.whole(counted.shape), 1))
         stroma, margin = self.within_border & ~self.nests & counted, self.margin & counted
         stroma_mm2, border_mm2, margin_mm2 = (
-            int(np.count_nonzero(mask)) * (self.downsample * self.cells.mpp / 1000) ** 2
+            int(np.count_nonzero(mask)) * (self.downsample * self.mpp / 1000) ** 2
             for mask in (stroma, self.within_border & counted, margin)
         )
         lymphocytes = _of_kind(self.cells, "lymphocyte")
@@ -78,9 +79,7 @@ class TumourAreas:
             .astype(int)
             .T
         )
-        covered_mm2 = (
-            float(outlines.areas(lymphocytes.rays[stroma[places]]).sum()) * (self.cells.mpp / 1000) ** 2
-        )
+        covered_mm2 = float(outlines.areas(lymphocytes.rays[stroma[places]]).sum()) * (self.mpp / 1000) ** 2
         return [
             Measure(
                 "Stromal lymphocytes by area",
@@ -111,7 +110,7 @@ def tumour_areas(cells: Nuclei, slide: Slide, progress: Progress = silent) -> Tu
     # Where the tumour ends at the tissue's edge, it was cut there, and does not invade.
     border = within & (_distance_to(usable & ~within) <= 1.5) & (_distance_to(~usable) * pixel_um > 20)
     margin = _distance_to(border) * pixel_um <= MARGIN_UM / 2
-    return TumourAreas(usable, nests & usable, within & usable, margin & usable, pixel_um / mpp, cells)
+    return TumourAreas(usable, nests & usable, within & usable, margin & usable, pixel_um / mpp, cells, mpp)
 
 
 def _of_kind(cells: Nuclei, meaning: str) -> Nuclei:

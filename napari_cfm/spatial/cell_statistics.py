@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_cfm.annotations.cells import Cells
 from napari_cfm.annotations.classes import UNCLASSIFIED, standard_class
+from napari_cfm.annotations.nuclei import NUCLEUS
 from napari_cfm.annotations.regions import covered_area, points_inside
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window, covering
@@ -46,7 +47,8 @@ class Measure(NamedTuple):
         if self.value is None:
             return "–"
         is_whole = isinstance(self.value, int) or self.value >= 100
-        return f"{self.value:,.0f} {self.unit}".rstrip() if is_whole else f"{self.value:.3g} {self.unit}"
+        digits = np.format_float_positional(self.value, 3, unique=False, fractional=False, trim="-")
+        return f"{f'{self.value:,.0f}' if is_whole else digits} {self.unit}".rstrip()
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +73,14 @@ class CellStatistics:
         return dict(sorted(self.cells.counts().items()))
 
     @property
+    def are_named(self) -> bool:
+        """Among nuclei that no model named, any may be cancer or a lymphocyte."""
+        return NUCLEUS not in self.counts
+
+    @property
     def tumour_cell_share(self) -> float | None:
         classified = int((self.cells.classes != UNCLASSIFIED).sum())
-        return int(_is(self.cells, "cancer").sum()) / classified if classified else None
+        return int(_is(self.cells, "cancer").sum()) / classified if classified and self.are_named else None
 
     @property
     def distances_um(self) -> np.ndarray:
@@ -86,9 +93,12 @@ class CellStatistics:
         groups = [
             *((name, count, self.tissue_mm2) for name, count in self.counts.items()),
             ("all cells", len(self.cells), self.tissue_mm2),
-            ("lymphocytes in tumour", int((is_lymphocyte & self.in_tumour).sum()), self.tumour_mm2),
-            ("lymphocytes in stroma", int((is_lymphocyte & ~self.in_tumour).sum()), stroma_mm2),
         ]
+        if self.are_named:
+            groups += [
+                ("lymphocytes in tumour", int((is_lymphocyte & self.in_tumour).sum()), self.tumour_mm2),
+                ("lymphocytes in stroma", int((is_lymphocyte & ~self.in_tumour).sum()), stroma_mm2),
+            ]
         return [
             (
                 name,
@@ -101,15 +111,18 @@ class CellStatistics:
     def measures(self) -> list[Measure]:
         """Every figure, as it is exported."""
         _, counts, densities = zip(*self.populations(), strict=True)
-        share = self.tumour_cell_share
+        share, tissue = self.tumour_cell_share, Measure("Tissue area", self.tissue_mm2, "mm²")
+        left_out = [Measure(f"Left out: {kind}", area, "mm²") for kind, area in self.left_out_mm2.items()]
+        if not self.are_named:
+            return [*counts, *densities, tissue, *left_out]
         return [
             *counts,
             *densities,
             Measure("Tumour cell share", None if share is None else 100 * share, "%"),
-            Measure("Tissue area", self.tissue_mm2, "mm²"),
+            tissue,
             Measure("Tumour area", self.tumour_mm2, "mm²"),
             *self._distance_measures(),
-            *(Measure(f"Left out: {kind}", area, "mm²") for kind, area in self.left_out_mm2.items()),
+            *left_out,
         ]
 
     def _distance_measures(self) -> list[Measure]:

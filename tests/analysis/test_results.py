@@ -68,6 +68,13 @@ def test_corrections_outlast_a_new_search_and_count_alike_everywhere(project, cl
     assert rows_of(project)[0]["Count: cancer"] == before["Count: cancer"]
 
 
+def test_nuclei_without_classes_get_no_tumour_figures(project, cli, tmp_path):
+    assert "Tumour cell share (%)" not in rows_of(project)[1]
+    cli("report", project.folder, "--out", tmp_path / "r.html", "--export", tmp_path / "r")
+    shares = read_table(tmp_path / "r" / "01_cases.csv").frame()["Tumour cell share (%)"]
+    assert float(shares[0]) > 0 and shares[1] == ""
+
+
 def test_a_damaged_result_is_named_and_made_again(project):
     rows_of(project)
     store = records_of(project)[0].store
@@ -88,5 +95,6 @@ def test_a_project_of_format_2_opens_whole(tmp_path):
     assert all(store.load(kind).stamp.mpp == 0.5 for kind in KINDS.values())
     assert record.corrected(record.kept_cells()).counts() == {"cancer": 1, "stroma": 1}
     assert tuple(record.kept_score().grades) == (1, 0, 1, 1)
+    assert store.load(KINDS["check"]).value.measured.tolist() == [1, 2, 4]
     [(heatmap, _)], problems = store.heatmaps()
     assert not problems and heatmap.at([(5, 5)]) == pytest.approx(0.5, abs=0.01)

@@ -61,7 +61,7 @@ def test_heatmaps_lie_between_the_image_and_the_marks_one_at_a_time(step, sessio
     assert layers.selection.active is marks
     assert np.array_equal(layers["cancer heatmap"].data, darkness(RGB))
     assert not layers["lymphocyte heatmap"].visible
-    qtbot.keyClick(step.look["shown"], Qt.Key.Key_Down)
+    qtbot.keyClick(step.look["shown"].native, Qt.Key.Key_Down)
     assert names(session, only_visible=True) == ["crop.png", "lymphocyte heatmap", "marks"]
 
     layers.remove("cancer heatmap")

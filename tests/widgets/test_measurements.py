@@ -9,6 +9,7 @@ from napari_cfm.widgets.ihc.step import IhcStep
 from napari_cfm.widgets.ihc.views import Views
 from napari_cfm.widgets.images.layers import show_image
 from napari_cfm.widgets.marking.controller import Marking
+from napari_cfm.widgets.quadrat.report_button import ReportButton
 from napari_cfm.widgets.shell.workspace import Workspace
 from tests.spots.synthetic import section, write_section
 from tests.widgets.synthetic import shown
@@ -47,6 +48,16 @@ def test_spots_are_opened_searched_learnt_from_checked_and_kept(session, qtbot, 
     session.service(Workspace).go_to(session.project.images[0].id)
     user.wait(session)
     assert box.spots.source == "spots0.csv" and not box.verdict.isVisible()
+    session.service(Workspace).go_to(session.project.images[1].id)
+    user.wait(session)
+    assert box.verdict.isVisible() and "follows MARK" in box.verdict.text()
+    answers.append(tmp_path / "r.html")
+    press(shown(qtbot, ReportButton(session)), "Save report")
+    assert "follows MARK" in (tmp_path / "r.html").read_text("utf-8")
+    show_image(session, session.slide.with_options(mpp=0.6))
+    user.wait(session)
+    press(box, "Check the heatmap")
+    assert "out of date" in box.stale.label.text() and "Make it again" in box.bar.status.text()
 
     cells = (tab := shown(qtbot, CohortTab(session))).marker_cells
     press(tab, "Find the telling cells")

@@ -1,15 +1,23 @@
 import numpy as np
 import pytest
+from PIL import Image
 from qtpy.QtCore import QPoint, Qt
 
 from napari_cfm.annotations.exchange import read_annotations, read_cells
+from napari_cfm.annotations.regions import outline_of
+from napari_cfm.base.geometry import Window
+from napari_cfm.base.tables import read_table
 from napari_cfm.samples.synthetic_set import write_image
 from napari_cfm.slides.open import open_slide
-from napari_cfm.widgets.images.layers import show_image
+from napari_cfm.widgets.cells.review import CellReview
+from napari_cfm.widgets.images.layers import ImageLayers, show_image
 from napari_cfm.widgets.marking.controller import Marking
 from napari_cfm.widgets.quadrat.report_button import ReportButton
 from napari_cfm.widgets.quadrat.testing import QuadratTesting
+from napari_cfm.widgets.regions.controller import Regions
+from napari_cfm.widgets.regions.state import TO_DRAW
 from napari_cfm.widgets.scores.tab import ScoresTab
+from napari_cfm.widgets.shell.pointer import Pointer
 from tests.widgets.synthetic import open_tissue, shown, tissue
 
 
@@ -73,6 +81,59 @@ def test_phenotypes_feed_the_quadrat_test_and_become_marks(tab, session, qtbot, 
     assert session.project.counts()["Bright"] == min(bright, 100)
     box.state.threshold = 1e6
     assert not box.phenotypes.members["Bright"].any()
+
+
+def test_the_channel_whose_threshold_is_set_is_the_one_shown(tab, session, user, tmp_path):
+    open_tissue(session, tmp_path, stain="confocal")
+    box, layers = tab.phenotypes, session.service(ImageLayers).layers
+    press(user, session, box, "Measure the cells")
+    before, (*_, last) = [layer.visible for layer in layers], session.slide.channels
+    box.state.channel = last
+    box.state.threshold += 1
+    assert [at for at, layer in enumerate(layers) if layer.visible] == [0, len(layers) - 1]
+    box.hide()
+    assert [layer.visible for layer in layers] == before
+
+
+def test_cells_of_a_part_are_named_so_and_do_not_replace_the_others(tab, session, user, tmp_path, answers):
+    def find(area):
+        regions.state.area = area
+        review.find(regions.polygons(), area, tab.tumour.bar)
+        user.wait(session)
+        regions.state.area = "Whole image"
+        user.wait(session)
+        return len(review.slot.value.nuclei)
+
+    open_tissue(session, tmp_path)
+    regions, review = session.service(Regions), session.service(CellReview)
+    halves = [("Left", outline_of(Window(0, 0, 999, 136))), ("Right", outline_of(Window(0, 136, 999, 999)))]
+    session.project.add_named_regions(halves)
+    left = find("Left")
+    assert "only a part" in tab.tumour.notes.text()
+    answers.append(tmp_path / "figures.csv")
+    press(user, session, tab.tumour, "Export figures")
+    assert set(read_table(tmp_path / "figures.csv").frame()["area"]) == {"Left"}
+    assert left < find("Right") == find("Whole image") == find("Left")
+    assert "only a part" not in tab.tumour.notes.text()
+
+    regions.state.area = TO_DRAW
+    session.service(Pointer).put_down()
+    assert regions.state.area == "Whole image"
+
+
+def test_cells_found_before_the_pixel_size_was_known_are_reported_as_out_of_date(
+    tab, session, qtbot, user, tmp_path, answers
+):
+    session.service(Marking)
+    Image.fromarray(tissue().he()).save(tmp_path / "he.png")
+    show_image(session, open_slide(tmp_path / "he.png"))
+    session.service(CellReview).find((), "Whole image", tab.tumour.bar)
+    user.wait(session)
+    show_image(session, open_slide(tmp_path / "he.png", 0.5))
+    user.wait(session)
+    answers.append(tmp_path / "r.html")
+    press(user, session, shown(qtbot, ReportButton(session)), "Save report")
+    assert "out of date: the pixel size" in (tmp_path / "r.html").read_text("utf-8")
 
 
 def test_the_tumour_of_an_he_is_drawn_and_exported(tab, session, user, tmp_path, answers):

@@ -228,7 +228,7 @@ def test_a_manifest_is_added_edited_saved_and_exported(session, tab, user, answe
     user.press(tab, "Add manifest")
     user.wait(session)
     assert cells_of(tab) == [["a.png", "007", "0.5", "2", "1"], ["b.png", "", "", "0", "0"]]
-    assert tab.totals.text() == "2 images: 2 cancer, 1 lymphocyte."
+    assert tab.totals.text() == "2 images. Cells that you marked: 2 cancer, 1 lymphocyte."
 
     model = tab.model
     assert model.setData(model.index(1, 1), "=1+1") and model.setData(model.index(0, 2), "0,25")

@@ -11,9 +11,8 @@ from qtpy.QtWidgets import QWidget
 
 from napari_cfm.annotations.corrections import sources_of, sources_text
 from napari_cfm.annotations.exchange import write_annotations
-from napari_cfm.annotations.nuclei import NUCLEUS, Nuclei
+from napari_cfm.annotations.nuclei import Nuclei
 from napari_cfm.annotations.nucleus_files import measured, write_measured
-from napari_cfm.annotations.regions import shared_polygons
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress
 from napari_cfm.slides.open import image_stem
@@ -113,9 +112,8 @@ class Counts(QWidget):
             return
         try:
             area, regions = self._regions.area_name, self._regions.polygons()
-            if corrected is not None and found is not None and found.searched:
-                area = found.area if not regions else area
-                regions = shared_polygons(regions, found.searched)
+            if corrected is not None and found is not None:
+                area, regions = found.within(area, regions)
         except CfmError as error:
             self._counted = None
             self._results.hide()
@@ -132,11 +130,6 @@ class Counts(QWidget):
             others = [
                 [each.name, each.text] for each in statistics.measures() if each.unit not in ("", PER_MM2)
             ]
-            if set(statistics.counts) == {NUCLEUS}:
-                populations, others = (
-                    populations[:1],
-                    [each for each in others if each[0].startswith(("Tissue", "Left"))],
-                )
             sources = f"{len(statistics.cells):,} marked" if nuclei is None else sources_text(nuclei)
             return _Counted(area, statistics, nuclei, sources, populations, others)
 

@@ -44,7 +44,7 @@ class CellReview:
         self.corrected: CorrectedNuclei | None = None
         self.overlay = Overlay(session, "cells")
         self.tool = Tool(
-            "Correcting cells: click, or point and press a class's number. Right-click rejects.",
+            "Correcting cells: click, or point and press a class's number. Right-click rejects. Esc ends it.",
             self._clicked,
             self._reject,
             self._name_by_number,
@@ -61,13 +61,13 @@ class CellReview:
     def find(
         self, regions: Sequence[np.ndarray], area: str, bar: JobBar, then: Callable[[], object] | None = None
     ) -> None:
-        slide, finder = self._session.slide, finder_in_use(self._session)
+        slide, finder, earlier = self._session.slide, finder_in_use(self._session), self.slot.kept
         assert slide is not None
 
         def work(progress: Progress) -> Kept[FoundCells]:
-            from napari_cfm.analysis.cells import found_cells
+            from napari_cfm.analysis.cells import found_cells, with_earlier
 
-            return found_cells(slide, finder(), regions, area, progress)
+            return with_earlier(found_cells(slide, finder(), regions, area, progress), earlier)
 
         def done(kept: Kept[FoundCells]) -> None:
             self.slot.keep(kept)

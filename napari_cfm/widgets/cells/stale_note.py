@@ -34,16 +34,26 @@ def changes_since(session: Session, stamp: Stamp, model: Model | None) -> list[s
     )
 
 
-def heatmap_changes(session: Session) -> list[str]:
-    """Of the heatmap that is shown."""
+def heatmap_changes(session: Session, of: str | None = None) -> list[str]:
+    """By default of the heatmap that is shown."""
     stamps = session.service(Results).heatmap_stamps
-    for target in session.service(HeatmapLayers).shown:
+    for target in [of] if of else session.service(HeatmapLayers).shown:
         if target in stamps and target in session.heatmaps:
             models = [*classifiers_in_use(session)(), *session.marker_models.values()]
             return changes_since(
                 session, stamps[target], next((m for m in models if target in m.card.targets), None)
             )
     return []
+
+
+def check_changes(session: Session) -> list[str]:
+    """Of a heatmap's check against a measurement."""
+    if (kept := session.service(Results).check.kept) is None or session.slide is None:
+        return []
+    heatmap = session.heatmaps.get(kept.value.target)
+    return kept.stamp.changes_in(
+        Stamp.of(session.slide, heatmap.model_identity if heatmap else kept.stamp.model)
+    )
 
 
 class StaleNote(QWidget):
@@ -72,7 +82,7 @@ class StaleNote(QWidget):
         self._soon.setSingleShot(True)
         self._soon.timeout.connect(self.refresh)
         results = session.service(Results)
-        slots = results.cells, results.ihc, results.channels, results.quadrats
+        slots = results.cells, results.ihc, results.channels, results.quadrats, results.check
         others = (
             session.service(Workspace).changed,
             session.service(HeatmapLayers).changed,

@@ -12,8 +12,10 @@ from typing import TYPE_CHECKING, Any
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QCompleter, QWidget
 
+from napari_cfm.analysis.stamps import Stamp, out_of_date
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion
+from napari_cfm.widgets.cells.stale_note import StaleNote, check_changes, heatmap_changes
 from napari_cfm.widgets.cohort.state import MeasurementState
 from napari_cfm.widgets.common.dialogs import dialogs
 from napari_cfm.widgets.common.forms import Form
@@ -23,6 +25,7 @@ from napari_cfm.widgets.common.rendering_layer import Overlay
 from napari_cfm.widgets.heatmaps.layers import HeatmapLayers
 from napari_cfm.widgets.ihc.views import Views
 from napari_cfm.widgets.shell.jobs import JobBar
+from napari_cfm.widgets.shell.results import Results
 from napari_cfm.widgets.shell.session import Session
 from napari_cfm.widgets.shell.workspace import Workspace
 
@@ -43,7 +46,7 @@ class MeasurementBox(QWidget):
         self._session, self._on_trained = session, on_trained
         self._workspace, self._overlay = session.service(Workspace), Overlay(session, "spots")
         self.spots: Spots | None = None
-        self.agreement: Agreement | None = None
+        self._results = session.service(Results)
         self.ranking: GeneRanking | None = None
         self._is_restored = False
         self._plot: Any = None
@@ -57,8 +60,9 @@ class MeasurementBox(QWidget):
         )
         self.check_button = Button("Check the heatmap against it", self._check)
         self.verdict, self.figures, self._plot_holder = Label(), TextTable(), column()
+        self.stale = StaleNote(session, "The check is", lambda: check_changes(session), self._check, self.bar)
         self._checked = column(
-            self.verdict, self.figures, self._plot_holder, Button("Save plot…", self._save_plot)
+            self.stale, self.verdict, self.figures, self._plot_holder, Button("Save plot…", self._save_plot)
         )
         self.learn_button = Button(
             "Learn it", self._learn, "From all images of the project that have one.", primary=True
@@ -89,9 +93,16 @@ class MeasurementBox(QWidget):
         listen(self, session.heatmap_changed, self._refresh)
         listen(self, session.slide_changed, self._image_changed)
         listen(self, session.project_changed, self._forget_ranking)
+        listen(self, self._results.check.changed, self._show_agreement)
         self._refresh()
+        self._show_agreement()
+
+    @property
+    def agreement(self) -> Agreement | None:
+        return self._results.check.value
 
     def showEvent(self, event: Any) -> None:
+        self._show_agreement()
         self._restore()
         self._refresh()
 
@@ -169,8 +180,6 @@ class MeasurementBox(QWidget):
             heatmap=bool(session.heatmaps),
             is_beside=bool(self.spots and session.heatmaps and not is_ihc),
         )
-        self.agreement = None
-        self._checked.hide()
         lacks = None if is_ihc or self.spots else "Open the image's spots first."
         self.check_button.wait_for(lacks or (None if session.heatmaps else "Make a heatmap first."))
         self.rank_button.setVisible(not is_ihc)
@@ -211,11 +220,16 @@ class MeasurementBox(QWidget):
         return measured_cases(project, self.state.source == "ihc") if project is not None else []
 
     def _check(self) -> None:
+        from napari_cfm.analysis.store import Kept
         from napari_cfm.ihc.saved import saved_section
         from napari_cfm.spots.checking import check_heatmap
         from napari_cfm.spots.sampling import ihc_spots
 
         session, is_ihc = self._session, self.state.source == "ihc"
+        if self.state.heatmap not in session.heatmaps or not (is_ihc or self.spots):
+            return self.bar.show_error("It needs a heatmap, and spots or an IHC section.")
+        if changes := heatmap_changes(session, self.state.heatmap):
+            return self.bar.show_error(f"{out_of_date('The heatmap is', changes)} Make it again first.")
         slide, heatmap, spots, genes = (
             session.slide,
             session.heatmaps[self.state.heatmap or ""],
@@ -240,13 +254,19 @@ class MeasurementBox(QWidget):
             assert measured is not None
             return check_heatmap(heatmap, slide, measured, "" if is_ihc else genes, portion(progress, 0.4, 1))
 
-        self.bar.run("Checking", work, self._show_agreement)
+        def done(agreement: Agreement) -> None:
+            self._results.check.keep(Kept(agreement, Stamp.of(slide, heatmap.model_identity)))
+            reveal(self._checked)
 
-    def _show_agreement(self, agreement: Agreement) -> None:
+        self.bar.run("Checking", work, done)
+
+    def _show_agreement(self) -> None:
+        self._checked.setVisible(self.agreement is not None)
+        if (agreement := self.agreement) is None or not self.isVisible():
+            return
         from napari_cfm.report.spot_figures import draw_agreement
         from napari_cfm.widgets.common.plot import Plot
 
-        self.agreement = agreement
         doubts = [note for note in agreement.notes if note not in self.about.text()]
         self.verdict.say(
             " ".join([agreement.sentence, *doubts]), "warning" if agreement.caveat or doubts else "info"
@@ -257,8 +277,6 @@ class MeasurementBox(QWidget):
             self._plot_holder.layout().addWidget(self._plot)  # type: ignore[union-attr]
         draw_agreement(self._plot.figure, agreement)
         self._plot.draw_idle()
-        self._checked.show()
-        reveal(self._checked)
 
     def _save_plot(self) -> None:
         from napari_cfm.report.figures import save_figure

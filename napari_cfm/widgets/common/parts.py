@@ -115,7 +115,7 @@ class Button(QWidget):
         if primary:
             self.button.setStyleSheet("QPushButton:enabled { background: #2f6fb5; color: white; }")
         self.button.clicked.connect(self._clicked)
-        self.note = Label(tone="hint")
+        self.note = self.problem = Label(tone="hint")
         column(self.button, self.note, on=self, spacing_px=2)
         self.set_text(text)
 
@@ -129,14 +129,16 @@ class Button(QWidget):
         """
         self.button.setEnabled(not reason)
         self.button.setToolTip(plain_tooltip(reason or self._tooltip))
+        self.problem.say("")
         self.note.say("" if quietly else reason or "")
 
     def _clicked(self) -> None:
-        self.note.say("")
+        self.problem.say("")
         try:
             self._on_click()
         except CfmError as error:
-            self.note.say(str(error), "error")
+            self.problem.say(str(error), "error")
+            reveal(self.problem)
 
 
 class Fold(QWidget):
@@ -264,7 +266,7 @@ def reveal(widget: QWidget) -> None:
 
 
 def row(*widgets: Any) -> QWidget:
-    """Qt or magicgui widgets side by side."""
+    """Qt or magicgui widgets side by side. Its buttons' errors get the whole width, below."""
     holder = QWidget()
     layout = QHBoxLayout(holder)
     layout.setContentsMargins(0, 0, 0, 0)
@@ -273,7 +275,12 @@ def row(*widgets: Any) -> QWidget:
         layout.addWidget(_native(widget))
         if isinstance(widget, Button):
             layout.setAlignment(widget, Qt.AlignmentFlag.AlignTop)
-    return holder
+    if not (buttons := [widget for widget in widgets if isinstance(widget, Button)]):
+        return holder
+    problem = Label(tone="error")
+    for button in buttons:
+        button.problem = problem
+    return column(holder, problem, spacing_px=2)
 
 
 def form(fields: dict[str, Any], on: QWidget | None = None) -> QWidget:

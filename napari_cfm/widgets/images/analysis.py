@@ -21,6 +21,7 @@ from napari_cfm.widgets.shell.results import Results
 from napari_cfm.widgets.shell.session import Session
 
 ON_OPENING = "analyse on opening"
+_STARTERS_LIMIT = " The starter knows breast only, and calls benign epithelium cancer too."
 
 
 class AnalysisBox(QWidget):
@@ -87,6 +88,8 @@ class AnalysisBox(QWidget):
         if found is None or corrected is None:
             return self.summary.say("")
         from napari_cfm.annotations.nuclei import counts_text
+        from napari_cfm.models.cell.starter import starter_model
 
-        counts = counts_text(corrected.counts())
-        self.summary.say(f"{found.area}, model-labelled: {counts or 'no nuclei'}.")
+        counts, kept = counts_text(corrected.counts()), self._review.slot.kept
+        limit = _STARTERS_LIMIT if kept and kept.stamp.model == starter_model().identity else ""
+        self.summary.say(f"{found.area}, model-labelled: {counts or 'no nuclei'}.{limit}")

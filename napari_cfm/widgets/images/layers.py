@@ -67,6 +67,7 @@ class ImageLayers:
     def __init__(self, session: Session) -> None:
         self._session = session
         self.layers: list[Any] = []
+        self._shown_before: list[bool] | None = None
         self._last: tuple[Any, np.ndarray] | None = None  # which picture was shown, and where in the world
         session.slide_changed.connect(self._slide_changed)
         session.viewer.layers.events.inserted.connect(self._layer_inserted)
@@ -98,10 +99,24 @@ class ImageLayers:
         self.layers = made
         self.changed.emit()
 
+    def single_out(self, channel: int | None) -> None:
+        """Show one channel of fluorescence with the nuclear one; None brings back what was shown before."""
+        slide = self._session.slide
+        if slide is None or len(self.layers) != len(slide.channels) or not slide.is_fluorescence:
+            return
+        if channel is None:
+            wanted, self._shown_before = self._shown_before or [], None
+        else:
+            self._shown_before = self._shown_before or [layer.visible for layer in self.layers]
+            wanted = [at in (channel, slide.nuclear_channel) for at in range(len(self.layers))]
+        for layer, is_wanted in zip(self.layers, wanted, strict=False):
+            if layer.visible != is_wanted:
+                layer.visible = is_wanted
+
     def _slide_changed(self) -> None:
         session, slide = self._session, self._session.slide
         self.layers = [layer for layer in self.layers if layer in session.viewer.layers]
-        last, self._last = self._last, None
+        last, self._last, self._shown_before = self._last, None, None
         if slide is None:
             return
         camera = session.viewer.scene.camera

@@ -184,7 +184,7 @@ class ProjectTab(PagesThroughImages):
             if count
         ]
         self.totals.say(
-            f"{counted(len(model.images), 'image')}: {', '.join(parts) or 'no cells yet'}."
+            f"{counted(len(model.images), 'image')}. Cells that you marked: {', '.join(parts) or 'none yet'}."
             if model.images
             else ""
         )

@@ -152,7 +152,7 @@ def _on_screen(session: Session) -> Findings:
     from napari_cfm.project.cases import Case
     from napari_cfm.report.findings import Findings
     from napari_cfm.widgets.cells.review import CellReview
-    from napari_cfm.widgets.cells.stale_note import heatmap_changes
+    from napari_cfm.widgets.cells.stale_note import check_changes, heatmap_changes
     from napari_cfm.widgets.heatmaps.layers import HeatmapLayers
     from napari_cfm.widgets.ihc.sections import Sections
     from napari_cfm.widgets.ihc.views import Views
@@ -171,7 +171,9 @@ def _on_screen(session: Session) -> Findings:
         "The heatmaps are": heatmap_changes(session),
         "The cells are": review.changes(),
         "The Quadrat test is left out, since it is": testing.changes(),
+        "The check against a measurement is left out, since it is": check_changes(session),
     }
+    found.check = None if check_changes(session) else session.service(Results).check.value
     found.warnings += [out_of_date(what, changes) for what, changes in stale.items() if changes]
     if (tests := testing.slot.value) is not None and not testing.changes():
         found.comparisons, found.quadrat_area, found.quadrat_region = (

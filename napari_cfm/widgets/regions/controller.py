@@ -37,6 +37,8 @@ class Regions:
         )
         self._names: Points | None = None
         self.state.events.area.connect(self._area_chosen)
+        self._area_before = WHOLE_IMAGE
+        session.service(Pointer).changed.connect(self._tool_changed)
         self._workspace.changed.connect(self._follow_project)
         session.slide_changed.connect(self._slide_changed)
         self._follow_project()
@@ -81,7 +83,14 @@ class Regions:
     def _area_chosen(self) -> None:
         if self.state.area == TO_DRAW:
             self.draw()
+        else:
+            self._area_before = self.state.area
         self.changed.emit()
+
+    def _tool_changed(self) -> None:
+        tool = self._session.service(Pointer).tool
+        if self.state.area == TO_DRAW and (tool is None or tool.on_lasso is None):
+            self.state.area = self._area_before if self._area_before in self.areas.values() else WHOLE_IMAGE
 
     def _slide_changed(self) -> None:
         self.regions = ()  # their layers went with the last image

@@ -31,9 +31,11 @@ class Exports(QWidget):
         figures: Callable[[], Figures],
         writer: Callable[[], Callable[[Path], None]],
         objects: str = "cells",
+        area: Callable[[], str] | None = None,
     ) -> None:
         super().__init__()
         self._session, self._figures, self._writer, self._objects = session, figures, writer, objects
+        self._area = area or (lambda: session.service(Regions).area_name)
         self.bar, self.saved = JobBar(session), Label(tone="hint")
         buttons = row(
             Button("Export figures…", self._save_figures), Button(f"Export {objects}…", self._save_objects)
@@ -42,7 +44,7 @@ class Exports(QWidget):
         listen(self, session.slide_changed, partial(self.saved.say, ""))
 
     def _save_figures(self) -> None:
-        figures, area, slide = self._figures(), self._session.service(Regions).area_name, self._session.slide
+        figures, area, slide = self._figures(), self._area(), self._session.slide
         assert slide is not None
 
         def write(path: Path) -> None:

@@ -15,7 +15,7 @@ from napari_cfm.analysis.stamps import Stamp
 from napari_cfm.analysis.store import Kept
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion
-from napari_cfm.ihc.overlays import density_rendering, outline_rendering
+from napari_cfm.ihc.overlays import density_rendering, outline_rendering, rgb
 from napari_cfm.ihc.renderings import Rendering
 from napari_cfm.models.model import Model
 from napari_cfm.project.attachments import IHC_SETTINGS
@@ -27,7 +27,7 @@ from napari_cfm.widgets.cells.review import FINEST_OUTLINE_PX, CellReview
 from napari_cfm.widgets.cells.stale_note import changes_since
 from napari_cfm.widgets.cells.trainer import Trainer
 from napari_cfm.widgets.common.lines import Lines
-from napari_cfm.widgets.common.rendering_layer import Overlay
+from napari_cfm.widgets.common.rendering_layer import LEGEND, Overlay
 from napari_cfm.widgets.ihc.sections import Sections
 from napari_cfm.widgets.ihc.views import ON_IHC
 from napari_cfm.widgets.marking.controller import Marking
@@ -41,6 +41,7 @@ from napari_cfm.widgets.shell.session import Session
 _GRADES = ("weak", "moderate", "strong")
 _SETTINGS = ("compartment", *_GRADES, "field_kind", "field_size")
 _PAUSE_MS = 250
+_HOTSPOT = "#ff00c8"
 
 
 class IhcScoring:
@@ -55,9 +56,9 @@ class IhcScoring:
         """Whether the score's hotspot has been sought, which is done off the main thread."""
         self.problem = ""
         self.outlines, self.density = Overlay(session, "scores"), Overlay(session, "scores")
-        self.circle = Lines(session, "hotspot", "#000000", "scores")
+        self.circle = Lines(session, "hotspot", _HOTSPOT, "scores")
         self.tool = Tool(
-            "Correcting: a click gives the next grade, or press 0 to 3. Right-click removes a nucleus.",
+            "Correcting: a click gives the next grade, or press 0 to 3. Right-click removes. Esc ends it.",
             self._next_grade,
             partial(self._regrade, REMOVED_GRADE),
             self._grade_by_number,
@@ -228,9 +229,15 @@ class IhcScoring:
                     self.circle.draw(
                         [hotspot.centre + hotspot.radius * np.column_stack([np.sin(angles), np.cos(angles)])]
                     )
+                    self._label_circle()
                 self.changed.emit()
 
         self._job = Job(self._session, work, show).start()
+
+    def _label_circle(self) -> None:
+        assert self.circle.layer is not None and self.slot.value is not None
+        about = {LEGEND: {"hotspot": rgb(_HOTSPOT)}, ON_IHC: bool(self.slot.value.section)}
+        self.circle.layer.metadata.update(about)
 
     def _next_grade(self, position: np.ndarray) -> None:
         if self.score is not None:

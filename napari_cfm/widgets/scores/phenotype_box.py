@@ -27,6 +27,7 @@ from napari_cfm.widgets.cells.stale_note import StaleNote, changes_since
 from napari_cfm.widgets.common.forms import Form
 from napari_cfm.widgets.common.parts import Button, Label, TextTable, column, listen, row
 from napari_cfm.widgets.common.rendering_layer import Overlay
+from napari_cfm.widgets.images.layers import ImageLayers
 from napari_cfm.widgets.marking.controller import Marking
 from napari_cfm.widgets.regions.controller import Regions
 from napari_cfm.widgets.scores.exports import Exports, Figures
@@ -43,7 +44,9 @@ _PAUSE_MS = 200
 
 
 class PhenotypeBox(QWidget):
-    """The image shows the phenotypes; while a threshold is being set, the cells that pass it."""
+    """The image shows the phenotypes; while a threshold is being set, its channel and the
+    cells that pass it.
+    """
 
     def __init__(self, session: Session) -> None:
         super().__init__()
@@ -211,6 +214,7 @@ class PhenotypeBox(QWidget):
         if self.phenotypes is None or slide is None:
             return self.overlay.show(None)
         self._show_settings(self.phenotypes)
+        self._show_channel()
         colours, labels = self.phenotypes.colours, self.phenotypes.labels
         if self._previews:
             channel = self.state.channel
@@ -222,6 +226,20 @@ class PhenotypeBox(QWidget):
         rendering = outline_rendering("phenotypes", nuclei, slide.shape, colours, labels.__getitem__)
         self.overlay.show(rendering, FINEST_OUTLINE_PX * nuclei.downsample)
         self._timer.start(_PAUSE_MS)
+
+    def _show_channel(self) -> None:
+        channels = self.phenotypes.measured.channels if self.phenotypes else ()
+        is_shown = self._previews and self.isVisible() and self.state.channel in channels
+        if not self._session.closed:
+            self._session.service(ImageLayers).single_out(
+                channels.index(self.state.channel) if is_shown else None
+            )
+
+    def showEvent(self, event: Any) -> None:
+        self._show_channel()
+
+    def hideEvent(self, event: Any) -> None:
+        self._show_channel()
 
     def _show_settings(self, phenotypes: Phenotypes) -> None:
         measured, self._is_loading = phenotypes.measured, True

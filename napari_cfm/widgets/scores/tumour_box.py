@@ -10,7 +10,6 @@ from qtpy.QtWidgets import QWidget
 
 from napari_cfm.annotations.exchange import write_areas
 from napari_cfm.annotations.named_regions import WHOLE_IMAGE
-from napari_cfm.annotations.regions import shared_polygons
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion
 from napari_cfm.ihc.overlays import mask_rendering
@@ -43,6 +42,7 @@ class TumourBox(QWidget):
         )
         self.state, self.overlay = TumourState(), Overlay(session, "scores")
         self.areas: TumourAreas | None = None
+        self._area = WHOLE_IMAGE
         self.measures: list[Measure] = []
         self.bar, self.table, self.notes = JobBar(session), TextTable(), Label(tone="warning")
         self.find_button = Button(
@@ -55,7 +55,7 @@ class TumourBox(QWidget):
             lambda: self._review.find_again(self.bar),
             self.bar,
         )
-        self.exports = Exports(session, self._figures, self._writer, "areas")
+        self.exports = Exports(session, self._figures, self._writer, "areas", lambda: self._area)
         self._results = column(
             stale, self.notes, self.table, Label(CAVEAT, "hint"), Form(self.state), self.exports
         )
@@ -87,7 +87,7 @@ class TumourBox(QWidget):
         ):
             return self._draw()
         try:
-            regions = shared_polygons(self._regions.polygons(), found.searched)
+            self._area, regions = found.within(self._regions.area_name, self._regions.polygons())
         except CfmError as error:
             return self.bar.show_error(str(error))
 
@@ -98,7 +98,10 @@ class TumourBox(QWidget):
             first, *others = areas.measures(regions)
             return areas, [first, *(each for each in counts if each.name in _FROM_COUNTS), *others]
 
-        self.notes.say(" ".join(found.notes))
+        is_part = self._area != self._regions.area_name
+        part = [f"Cells were found in only a part of this area, and the figures are for that: {self._area}."]
+        self.notes.say(" ".join([*(part if is_part else []), *found.notes]))
+        self.find_button.setVisible(is_part)
         self.bar.run("Measuring", work, self._show)
 
     def _show(self, measured: tuple[TumourAreas, list[Measure]]) -> None:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from napari_cfm.analysis.store import Kept, ResultStore
     from napari_cfm.heatmaps.heatmap import Heatmap
     from napari_cfm.scores.phenotypes import MeasuredChannels
+    from napari_cfm.spots.checking import Agreement
 
 Value = TypeVar("Value")
 _PAUSE_MS = 1500  # Live makes heatmaps at every click; only the last of a burst are written
@@ -77,11 +78,13 @@ class Results:
         self.ihc: Slot[ScoredIhc] = Slot(self, "ihc")
         self.channels: Slot[MeasuredChannels] = Slot(self, "channels")
         self.quadrats: Slot[QuadratTests] = Slot(self, "quadrats")
+        self.check: Slot[Agreement] = Slot(self, "check")
         self._slots: dict[str, Slot[Any]] = {
             "cells": self.cells,
             "ihc": self.ihc,
             "channels": self.channels,
             "quadrats": self.quadrats,
+            "check": self.check,
         }
         self.heatmap_stamps: dict[str, Stamp] = {}
         self._folder: Path | None = None
