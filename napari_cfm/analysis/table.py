@@ -34,7 +34,7 @@ from napari_cfm.spatial.cell_statistics import Measure, cell_statistics
 from napari_cfm.tissue.finding import tissue_of
 
 Row = dict[str, Any]
-TEXT_COLUMNS = ("Image", "Region", "Patient", "Stain", "Cells are", "Notes")
+TEXT_COLUMNS = ("Image", "Region", "Patient", "Stain", "Cells are", "Limits", "Notes")
 _ROWS_FILE = "table.json"
 
 
@@ -98,7 +98,6 @@ def measure_rows(record: ImageRecord, problems: Sequence[str] = (), progress: Pr
         else None
     )
     notes = [*problems, *(found.notes if found else ()), *(score.notes if score else ())]
-    notes += [CAVEAT] if tumour else []
     if found and slide.mpp is None:
         notes.append(f"The pixel size is unknown: {ASSUMED_MPP:g} µm was assumed, and no areas are given.")
     areas = [WHOLE_IMAGE, *(each.name for each in record.regions if not each.is_excluded)]
@@ -106,6 +105,7 @@ def measure_rows(record: ImageRecord, problems: Sequence[str] = (), progress: Pr
     for done, area in enumerate(areas):
         progress(done / len(areas), "Measuring")
         row = _heading(record, area) | {"Stain": MODALITY_NAMES[slide.modality]}
+        row |= {"Limits": CAVEAT} if tumour else {}
         try:
             polygons = area_polygons(record.regions, area, slide.shape)
             measures = _cell_measures(record, found, polygons, row) if found else []

@@ -59,11 +59,11 @@ class ImageTable(QAbstractTableModel):
         return 0 if parent.isValid() else FIRST_CLASS + len(self._colours)
 
     def headerData(self, section: int, orientation: Any, role: int = Role.DisplayRole) -> Any:
-        titles = ["Image", "Patient", "µm/px", *(f"Marked: {name}" for name in self._colours)]
+        titles = ["Image", "Patient", "µm/px", *(f"marked\n{name}" for name in self._colours)]
         if orientation != Qt.Orientation.Horizontal or section >= len(titles):
             return None
         if role == Role.DisplayRole:
-            return titles[section][:28]
+            return titles[section][:27]
         return plain_tooltip(titles[section]) if role == Role.ToolTipRole else None
 
     def data(self, index: Any, role: int = Role.DisplayRole) -> Any:
