@@ -33,6 +33,10 @@ def test_the_example_runs(tmp_path, monkeypatch, capsys):
     assert (napari_cfm.read_heatmap("cancer.ome.tif").at(cancer) > 0).mean() > 0.9
 
 
+def test_the_starters_classes_keep_their_released_order():
+    assert napari_cfm.starter_model().card.targets == ("cancer", "stroma", "lymphocyte")
+
+
 def test_scripts_need_no_window():
     code = "import sys; from napari_cfm import *; print({'napari', 'qtpy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

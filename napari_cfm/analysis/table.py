@@ -16,13 +16,14 @@ from napari_cfm.analysis.records import ImageRecord, suited_finder
 from napari_cfm.analysis.stamps import Stamp, out_of_date
 from napari_cfm.analysis.store import Kept, ResultKind, ResultStore
 from napari_cfm.annotations.corrections import sources_text
-from napari_cfm.annotations.named_regions import WHOLE_IMAGE, area_polygons
+from napari_cfm.annotations.named_regions import WHOLE_IMAGE, area_polygons, exclusions_text
 from napari_cfm.annotations.nuclei import NUCLEUS
 from napari_cfm.annotations.regions import shared_polygons
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.files import write_atomically
 from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.heatmaps.compute import HeatmapRun
+from napari_cfm.heatmaps.footprint import Footprint
 from napari_cfm.models.model import Model
 from napari_cfm.project.attachments import USES_STARTER
 from napari_cfm.scores.ihc import measure_ihc
@@ -30,11 +31,11 @@ from napari_cfm.scores.phenotypes import measure_channels
 from napari_cfm.scores.tumour import CAVEAT, tumour_areas
 from napari_cfm.slides.options import ASSUMED_MPP, MODALITY_NAMES
 from napari_cfm.slides.slide import Slide
-from napari_cfm.spatial.cell_statistics import Measure, cell_statistics
+from napari_cfm.spatial.cell_statistics import Measure, cell_statistics, nuclei_statistics
 from napari_cfm.tissue.finding import tissue_of
 
 Row = dict[str, Any]
-TEXT_COLUMNS = ("Image", "Region", "Patient", "Stain", "Cells are", "Limits", "Notes")
+TEXT_COLUMNS = ("Image", "Region", "Patient", "Stain", "Cells are", "Model", "Limits", "Notes")
 _ROWS_FILE = "table.json"
 
 
@@ -83,7 +84,9 @@ def as_frame(rows: Sequence[Row]) -> pd.DataFrame:
     return frame[[*texts[:2], *numbers, *texts[2:]]]
 
 
-def measure_rows(record: ImageRecord, problems: Sequence[str] = (), progress: Progress = silent) -> list[Row]:
+def measure_rows(
+    record: ImageRecord, model: str, problems: Sequence[str] = (), progress: Progress = silent
+) -> list[Row]:
     """For the whole image and each of its regions, from what is kept, with the user's corrections."""
     slide, found, score, phenotypes = (
         record.case.open(),
@@ -100,12 +103,13 @@ def measure_rows(record: ImageRecord, problems: Sequence[str] = (), progress: Pr
     notes = [*problems, *(found.notes if found else ()), *(score.notes if score else ())]
     if found and slide.mpp is None:
         notes.append(f"The pixel size is unknown: {ASSUMED_MPP:g} µm was assumed, and no areas are given.")
+    limits = exclusions_text(record.regions), CAVEAT if tumour else ""
     areas = [WHOLE_IMAGE, *(each.name for each in record.regions if not each.is_excluded)]
     rows = []
     for done, area in enumerate(areas):
         progress(done / len(areas), "Measuring")
         row = _heading(record, area) | {"Stain": MODALITY_NAMES[slide.modality]}
-        row |= {"Limits": CAVEAT} if tumour else {}
+        row |= {"Model": model, "Limits": " ".join(filter(None, limits))}
         try:
             polygons = area_polygons(record.regions, area, slide.shape)
             measures = _cell_measures(record, found, polygons, row) if found else []
@@ -127,7 +131,7 @@ def _cell_measures(
     record: ImageRecord, found: FoundCells, polygons: list[np.ndarray], row: Row
 ) -> list[Measure]:
     cells = record.corrected(found).merged()
-    statistics = cell_statistics(cells.cells, record.case.open(), shared_polygons(polygons, found.searched))
+    statistics = nuclei_statistics(cells, record.case.open(), shared_polygons(polygons, found.searched))
     row["Cells are"] = sources_text(cells[statistics.was_counted])
     if set(cells.names) == {NUCLEUS}:
         return [each for each in statistics.measures() if not each.name.endswith(NUCLEUS)]
@@ -145,14 +149,16 @@ def _bring_up_to_date(record: ImageRecord, models: Sequence[Model], progress: Pr
     assert store is not None
     tissue_of(slide, portion(progress, 0, 0.05))
     finder = suited_finder(models, slide.modality, uses_starter)
+    regions = area_polygons(record.regions, WHOLE_IMAGE, slide.shape)
+    wanted = Footprint(slide, None, regions).window
     mapped = {
         kept.value.target: kept.stamp
         for kept in store.heatmaps()[0]
-        if kept.value.extent.shape == slide.shape
+        if kept.value.extent.overlap(wanted) == wanted
     }
     for model in record.suited(models, slide.modality):
         if any(mapped.get(target) != Stamp.of(slide, model) for target in model.card.targets):
-            run = HeatmapRun([model], slide)
+            run = HeatmapRun([model], slide, regions=regions)
             find_along(run, slide, finder if model is finder else None)
             for _ in run.fill(portion(progress, 0.05, 0.6)):
                 pass
@@ -201,7 +207,8 @@ def _kept_rows(
     inputs, saved = _inputs(record, models), _saved(record)
     if saved is not None and saved["inputs"] == inputs:
         return saved["rows"]
-    rows = measure_rows(record, problems, progress)
+    finder = suited_finder(models, record.case.open().modality, bool(record.data.get(USES_STARTER)))
+    rows = measure_rows(record, finder.card.title if finder else "", problems, progress)
     write_atomically(
         record.store.folder / _ROWS_FILE, json.dumps({"version": 1, "inputs": inputs, "rows": rows})
     )

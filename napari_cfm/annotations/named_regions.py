@@ -40,6 +40,12 @@ def free_name(wanted: str, taken: Iterable[str]) -> str:
     return next(name for name in names if name.casefold() not in used)
 
 
+def exclusions_text(regions: Sequence[NamedRegion]) -> str:
+    names = [each.name for each in regions if each.is_excluded]
+    listed = ", ".join(names[:5]) + (" and others" if len(names) > 5 else "")
+    return f"The figures omit the regions that you left out ({listed})." if names else ""
+
+
 def area_polygons(
     regions: Sequence[NamedRegion], area: str | Window, image_shape: tuple[int, int]
 ) -> list[np.ndarray]:

@@ -26,6 +26,10 @@ def atomic_path(path: Path | str) -> Iterator[Path]:
             os.fsync(written.fileno())
         _replace(temporary, path)
     except OSError as error:
+        if file := next((each for each in path.parents if each.is_file()), None):
+            raise CfmError(
+                f"{path}: could not be saved, since {file.name} is a file. Choose a folder."
+            ) from error
         raise CfmError(
             f"{path}: could not be saved ({error.strerror or error}). Free space or choose another place."
         ) from error

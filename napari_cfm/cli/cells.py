@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from napari_cfm.slides.slide import Slide
     from napari_cfm.spatial.cell_statistics import CellStatistics
 
+_FEW_CELLS = 20
+
 
 class _Result(NamedTuple):
     nuclei: Nuclei
@@ -91,6 +93,9 @@ def cells(
             write_measured(out / f"{stem}.cells.geojson", nuclei, details)
         elif geojson:
             write_annotations(out / f"{stem}.cells.geojson", nuclei.cells)
+        for ending, is_new in (("nuclei.ome.tif", outlines), ("cells.geojson", geojson)):
+            if not is_new and (earlier := out / f"{stem}.{ending}").exists():
+                note(f"Warning: {earlier} is from an earlier run, and may not fit {file.name}.")
         area = f"region {region}" if region else "whole image"
         write_statistics(
             out / f"{stem}.statistics.csv", statistics, path.name, area, "model-labelled", found.warnings
@@ -100,7 +105,7 @@ def cells(
                 "image": str(path),
                 "cells": str(file),
                 "counts": statistics.counts,
-                "measures": {name: value for name, value, _ in statistics.measures()},
+                "measures": {name: value for name, value, _ in statistics.exported_measures()},
                 "tissue": found.tissue,
                 "warnings": found.warnings,
             }
@@ -118,7 +123,7 @@ def _find(window: Window | None, slide: Slide, model: Model | None, progress: Pr
     from napari_cfm.models.cell.starter import starter_model
     from napari_cfm.models.finding import find_nuclei
     from napari_cfm.models.suitability import doubts_about
-    from napari_cfm.spatial.cell_statistics import cell_statistics
+    from napari_cfm.spatial.cell_statistics import nuclei_statistics
     from napari_cfm.tissue.finding import tissue_of
 
     warnings = []
@@ -131,8 +136,10 @@ def _find(window: Window | None, slide: Slide, model: Model | None, progress: Pr
         )
     nuclei = find_nuclei(slide, model, window, progress=portion(progress, 0, 0.95))
     regions = [] if window is None else [outline_of(window)]
-    statistics = cell_statistics(nuclei.cells, slide, regions, portion(progress, 0.95, 1))
+    statistics = nuclei_statistics(nuclei, slide, regions, portion(progress, 0.95, 1))
     warnings += doubts_about(slide, [model] if model else [])
+    if statistics.tells("cancer") and 0 < len(statistics.cells) < _FEW_CELLS:
+        warnings.append(f"{slide.name}: its shares rest on only {len(statistics.cells)} cells.")
     return _Result(
         nuclei[statistics.was_counted], statistics, slide.shape, tissue_of(slide).summary(), warnings
     )

@@ -37,7 +37,7 @@ def ki67(
 ) -> None:
     """Count positive and negative nuclei, and give the Ki67 index."""
     from napari_cfm.annotations.exchange import check_writable_format
-    from napari_cfm.ihc.ki67 import H_AND_E_WARNING, check_cancer_model, count_ki67, write_ki67
+    from napari_cfm.ihc.ki67 import check_cancer_model, count_ki67, write_ki67
     from napari_cfm.ihc.stains import DAB_THRESHOLD, stains_of
     from napari_cfm.slides.open import open_slide
 
@@ -62,8 +62,6 @@ def ki67(
         raise CfmError(f"{slide.name}: {result.sentence} Choose an H-DAB image that shows stained nuclei.")
     if out is not None:
         write_ki67(out, result)
-    if as_json and result.looks_like_he:
-        note(f"{slide.name}: {H_AND_E_WARNING}")
     for remark in result.notes if as_json else ():
         note(remark)
     print_json(result.as_dict()) if as_json else typer.echo(result.sentence)

@@ -27,6 +27,7 @@ from napari_cfm.tissue.finding import tissue_of
 BETWEEN = "between nuclei"
 SHOWN = 8
 _PICTURE_PX = 64
+_ENRICHED = 1.2  # times its share of the area
 _LEAST_CONFIDENCE = 0.5
 
 
@@ -66,6 +67,11 @@ class MarkerCells:
         sentences = []
         for side in ("for", "against"):
             best = nuclei.loc[(nuclei[f"{side}_share"] / nuclei["area_share"]).idxmax()]
+            if best[f"{side}_share"] < _ENRICHED * best["area_share"]:
+                sentences.append(
+                    f"No class of nuclei holds more evidence {side} {self.marker} than its area explains."
+                )
+                continue
             sentences.append(
                 f"Among nuclei, evidence {side} {self.marker} is densest on {best['class']}: "
                 f"{best[f'{side}_share']:.0%} of it, on {best['area_share']:.0%} of the area."
@@ -117,6 +123,7 @@ def marker_cells(
     frame.insert(1, "cells", totals[:, :, 0].sum(axis=0).astype(int))
     frame["mean_relevance"] = (totals[:, :, 2] - totals[:, :, 3]).mean(axis=0)
     frame["marker"] = subject(marker)
+    notes.append(f"The cells are model-labelled, by: {cell_model.card.title}.")
     if fails_across_sites(marker):
         notes.append(
             "The model is not confirmed with sites kept apart, so this may reflect the hospital or batch."

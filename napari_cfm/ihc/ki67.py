@@ -94,7 +94,7 @@ class Ki67Result:
             + f"Ki67 index {self.index:.1%}: {self.positive:,} of {total:,} {kind} are positive "
             f"(95% interval {low:.1%} to {high:.1%})."
             + (f" Count at least {_FEW_NUCLEI} for a reliable index." if total < _FEW_NUCLEI else "")
-            + "".join(f" {note}" for note in self.notes)
+            + "".join(f" {note}" for note in self.notes if note != H_AND_E_WARNING)
         )
 
     def as_dict(self) -> dict[str, Any]:
@@ -125,10 +125,11 @@ def count_ki67(
 
     Returns:
         The counts `positive` and `negative`, their `index` from 0 to 1 (NaN without nuclei), and (n, 2)
-        `positions`.
+        `positions`. Its `notes` say what speaks against trusting it, such as that the image looks like H&E.
 
     Raises:
-        CfmError: for fluorescence, an image coarser than 1.5 µm per pixel, or an unsuitable model or setting.
+        CfmError: for fluorescence, a grey image, one coarser than 1.5 µm per pixel, or an unsuitable model or
+            setting.
     """
     _check(slide, threshold, diameter_px, cancer_model)
     sized = slide
@@ -138,7 +139,11 @@ def count_ki67(
         sized = slide.with_options(mpp=likely_mpp(slide) or ASSUMED_MPP)
     counted = 1.0 if cancer_model is None else 0.5
     staining = measure_staining(sized, stains, region, portion(progress, 0, counted))
-    notes = [*([] if staining.is_nuclear else [NOT_NUCLEAR]), *doubts_about(sized)]
+    is_he = looks_like_he(sized)
+    notes = [
+        *([H_AND_E_WARNING] if is_he else [] if staining.is_nuclear else [NOT_NUCLEAR]),
+        *doubts_about(sized),
+    ]
     if slide.mpp is None and diameter_px is None:
         notes.append(f"The pixel size is unknown; going by the nuclei, {sized.mpp:.2g} µm was taken.")
     nuclei, is_cancer = replace(staining.nuclei, mpp=slide.mpp), None
@@ -154,7 +159,7 @@ def count_ki67(
         staining.stains,
         region,
         is_cancer,
-        looks_like_he(sized),
+        is_he,
         tuple(notes),
     )
 

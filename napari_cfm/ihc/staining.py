@@ -60,6 +60,10 @@ def measure_staining(
 ) -> Staining:
     """Of the usable tissue, or of its part inside (k, 2) polygons. The light is always evened out first."""
     require_bright_field(slide)
+    if slide.is_grey and tissue_of(slide).has_tissue:
+        raise CfmError(
+            f"{slide.name}: is grey, so DAB cannot be told from haematoxylin. Choose a colour image."
+        )
     if slide.mpp and slide.mpp > _COARSEST_MPP:
         raise CfmError(
             f"{slide.name}: at {slide.mpp:.3g} µm per pixel single nuclei cannot be counted. "
@@ -71,7 +75,7 @@ def measure_staining(
     if window and (
         (part := window.overlap(Window.whole(slide.shape))).is_empty or tissue.trimmed(part, 1).is_empty
     ):
-        raise CfmError(f"{slide.name}: the region holds none of its tissue. Draw it on the tissue.")
+        raise CfmError(f"{slide.name}: the region holds none of its tissue. Choose one on the tissue.")
     nuclei = find_nuclei(slide, None, window, progress=portion(progress, 0.05, 0.7))
     nuclei = nuclei[~(nuclei.measurements()["area_um2"] < _SLIVER_UM2)]
     stains = stains or _with_pure_dab(stains_of(slide))

@@ -79,6 +79,11 @@ class ModelCard(BaseModel):
     created: str = Field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
     software: str = Field(default_factory=lambda: f"napari-cfm {version('napari-cfm')}")
 
+    @property
+    def title(self) -> str:
+        own = f"Your {self.kind} model of {self.created[:10]}, trained on {self.trained_on}"
+        return str(self.details.get("name") or own)
+
     def summary(self) -> list[str]:
         """Lines of plain text for a user."""
         lines = [f"Trained on {self.trained_on}."]

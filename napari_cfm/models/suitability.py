@@ -21,6 +21,7 @@ from napari_cfm.tissue.kinds import TISSUE
 
 _FADED = 0.17  # the red optical density of the darker nuclei
 _UNLIKE = 0.52  # how far a look may lie from the nearest training image's, in spreads for each feature
+_BARE_PX = 20_000  # of tissue for each nucleus: 200 in a mm², fewer than even stroma has
 _ADVICE = "Mark some of its cells before you trust the result."
 
 _known: WeakKeyDictionary[Slide, tuple[Sample | None, list[str]]] = WeakKeyDictionary()
@@ -97,7 +98,15 @@ def looks_like_he(slide: Slide) -> bool:
 def _wrong_size(slide: Slide, sample: Sample) -> str | None:
     likely, used = likely_mpp(slide, sample), slide.mpp or ASSUMED_MPP
     if likely is None:
-        return None
+        is_bare = slide.mpp is None and sample.tissue_px > _BARE_PX * (
+            len(sample.chances) + FEWEST_NUCLEI // 5
+        )
+        return (
+            f"{slide.name}: hardly any nuclei are seen at the assumed pixel size. "
+            "If it is a low-power picture, give its pixel size."
+            if is_bare
+            else None
+        )
     source = "its pixel size" if slide.mpp else "the assumed pixel size"
     return (
         f"{slide.name}: its nuclei are too {'large' if likely < used else 'small'} for {source} "

@@ -70,6 +70,7 @@ def train(
     kernel: str | None = None,
     with_intensity: bool = False,
     validate: bool = True,
+    find_nuclei: bool = True,
     progress: Progress = silent,
 ) -> Model:
     """Train on the marked cells of one or many images.
@@ -80,6 +81,7 @@ def train(
         method: "cell", or one of the paper's tile classifiers: "paper", "fast" or "learnt".
         channels, kernel, with_intensity: for tile classifiers, departures from the paper's choice.
         validate: measure accuracy on held-out patients, for the model's card.
+        find_nuclei: has no effect, since every cell model finds nuclei. Earlier programs pass it.
         progress: see the API's page.
 
     Returns:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.colors import ListedColormap
 
+from napari_cfm.annotations.named_regions import exclusions_text
 from napari_cfm.base.geometry import Window
 from napari_cfm.cohort.reliability import beats_chance
 from napari_cfm.cohort.training import verdict
@@ -77,7 +78,15 @@ def _summary(found: Findings) -> list[Block]:
     ]
     return [
         Text(about),
-        *(Text(each) for each in (tissue_of(slide).sentence, counts_sentence(found)) if each),
+        *(
+            Text(each)
+            for each in (
+                tissue_of(slide).sentence,
+                exclusions_text(found.record.regions),
+                counts_sentence(found),
+            )
+            if each
+        ),
         *(Text(verdict, "verdict") for verdict in verdicts),
         *chance_warnings(found.models),
         *(Text(warning, "warning") for warning in found.warnings),
@@ -182,9 +191,11 @@ def _check(found: Findings) -> list[Block]:
         return []
     return [
         Text(check.sentence),
-        *(Text(note, "note") for note in check.notes),
-        ReportTable("check", ["Against the measurement", "Result"], check.rows(), is_numeric=False),
-        Illustration("check", agreement_figure(check), is_tissue=False),
+        *(Text(note, "note") for note in check.notes if note not in found.warnings),
+        ReportTable(
+            "check", ["Against the measurement", "Result"], check.rows(), is_numeric=False, is_numbered=False
+        ),
+        Illustration("check", agreement_figure(check), is_tissue=False, is_numbered=False),
     ]
 
 

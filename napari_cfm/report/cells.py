@@ -92,7 +92,8 @@ def ki67_blocks(found: Findings) -> list[Block]:
 
 def _measures(name: str, measures: Sequence[Measure]) -> ReportTable:
     full = ["measure", "value", "unit"], [list(each) for each in measures]
-    return ReportTable(name, ["Measure", "Value"], [[each.name, each.text] for each in measures], full=full)
+    shown = [[each.name, each.text] for each in measures]
+    return ReportTable(name, ["Measure", "Value"], shown, full=full, is_numbered=name == "cells")
 
 
 def _by_region(found: Findings) -> list[Block]:
@@ -110,7 +111,7 @@ def _by_region(found: Findings) -> list[Block]:
         else:
             area = Measure("", own.tissue_mm2, "mm²").text
             rows.append([region.name, *(f"{own.counts.get(name, 0):,}" for name in names), area])
-    return [ReportTable("regions", ["Region", *names, "Tissue"], rows)] if rows else []
+    return [ReportTable("regions", ["Region", *names, "Tissue"], rows, is_numbered=False)] if rows else []
 
 
 def _nuclei_figure(
@@ -136,4 +137,4 @@ def _nuclei_figure(
         for each, colour in legend.items():
             rows, columns = dots.of(each).T
             figure.axes[1].scatter(columns, rows, size, color=colour, linewidths=0, rasterized=True)
-    return Illustration(name, figure, caption)
+    return Illustration(name, figure, caption, is_numbered=name == "ki67")

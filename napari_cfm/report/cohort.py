@@ -106,7 +106,11 @@ def cases_chapters(
     caution = Text(
         "Each verdict stands for its own image, without a correction for the number of images.", "note"
     )
-    plot = [Illustration("ratios", ratios_figure(ratios), _RATIOS, is_tissue=False)] if ratios else []
+    plot = (
+        [Illustration("ratios", ratios_figure(ratios), _RATIOS, is_tissue=False, is_numbered=False)]
+        if ratios
+        else []
+    )
     return [
         Chapter("Cases", overview),
         Chapter("Co-localisation", [*_table("quadrat tests", tests), caution, *plot] if tests else []),

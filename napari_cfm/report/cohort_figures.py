@@ -35,7 +35,10 @@ def draw_screen(figure: Figure, results: ScreenResults) -> None:
     frame, axes = results.frame, _bare(figure.add_subplot())
     vanishes = frame["sites"] == "vanishes"
     kinds = {
-        "Better than chance": (frame["significant"] & ~vanishes, _BLUE),
+        "Holds with sites apart" if (frame["sites"] == "holds").any() else "Better than chance": (
+            frame["significant"] & ~vanishes,
+            _BLUE,
+        ),
         "Vanishes with sites apart": (vanishes, _ORANGE),
         "No better than chance": (~frame["significant"], _GREY),
     }

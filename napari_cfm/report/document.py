@@ -1,6 +1,7 @@
 """A report as chapters of text, tables and figures, and its one HTML file."""
 
 import base64
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -38,6 +39,7 @@ class ReportTable:
     caption: str = ""
     full: tuple[Sequence[str], Sequence[Sequence[Any]]] | None = None
     is_numeric: bool = True
+    is_numbered: bool = True
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Illustration:
     figure: Figure | bytes
     caption: str = ""
     is_tissue: bool = True
+    is_numbered: bool = True
 
     def data_uri(self) -> str:
         kind = "png" if isinstance(self.figure, bytes) else "jpg" if self.is_tissue else "svg"
@@ -76,18 +79,21 @@ def write_report(
     export_to: Path | None = None,
     progress: Progress = silent,
 ) -> None:
-    """One self-contained HTML file. `export_to` also gets every figure (PNG, SVG) and table (CSV)."""
+    """One self-contained HTML file. `export_to` also gets every figure (PNG, SVG) and table (CSV).
+
+    Scripts rely on the numbers in those files' names, so a new kind of block is not `is_numbered`.
+    """
     check_report_path(Path(path))
     chapters = [chapter for chapter in chapters if chapter.blocks]
     parts = [block for chapter in chapters for block in chapter.blocks if not isinstance(block, Text)]
-    sources = {}
-    for number, block in enumerate(parts, 1):
-        progress((number - 1) / len(parts), "Drawing the figures")
+    sources, numbers = {}, itertools.count(1)
+    for done, block in enumerate(parts):
+        progress(done / len(parts), "Drawing the figures")
         if isinstance(block, Illustration):
             sources[id(block)] = block.data_uri()
         if export_to is not None:
             safe = re.sub(r"[^\w-]+", "_", block.name)[:80]
-            _export(block, export_to, f"{number:02}_{safe}")
+            _export(block, export_to, f"{next(numbers):02}_{safe}" if block.is_numbered else safe)
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string((files("napari_cfm.report") / "page.html").read_text("utf-8"))
     page = template.render(

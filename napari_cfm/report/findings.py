@@ -1,7 +1,7 @@
 """All that is known about one image, and working it out for a report."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -154,6 +154,8 @@ class Findings:
         if len(cells):
             self.cell_regions = shared_polygons(self.whole, searched)
             self.statistics = cell_statistics(cells, slide, self.cell_regions, progress)
+            if self.nuclei is not None:
+                self.statistics = replace(self.statistics, classes=self.nuclei.names)
         if self.nuclei and slide.mpp and slide.modality == "he" and "cancer" in self.nuclei.counts():
             self.tumour = tumour_areas(self.nuclei, slide)
 

@@ -80,10 +80,11 @@ class TumourAreas:
             .T
         )
         covered_mm2 = float(outlines.areas(lymphocytes.rays[stroma[places]]).sum()) * (self.mpp / 1000) ** 2
+        are_told = "lymphocyte" in map(standard_class, self.cells.names)
         return [
             Measure(
                 "Stromal lymphocytes by area",
-                min(100 * covered_mm2 / stroma_mm2, 100.0) if stroma_mm2 else None,
+                min(100 * covered_mm2 / stroma_mm2, 100.0) if stroma_mm2 and are_told else None,
                 "%",
             ),
             Measure("Area within the tumour's border", border_mm2, "mm²"),
@@ -91,7 +92,7 @@ class TumourAreas:
             Measure("Invasive margin", margin_mm2, "mm²"),
             Measure(
                 "Density: lymphocytes in the margin",
-                int(margin[places].sum()) / margin_mm2 if margin_mm2 else None,
+                int(margin[places].sum()) / margin_mm2 if margin_mm2 and are_told else None,
                 PER_MM2,
             ),
         ]

@@ -9,7 +9,7 @@ import numpy as np
 from napari_cfm.base.geometry import Window
 from napari_cfm.slides.options import Modality
 from napari_cfm.slides.source import Layout, Source
-from napari_cfm.slides.stain_guess import bright_field_stain, is_field_of_view
+from napari_cfm.slides.stain_guess import bright_field_stain, is_field_of_view, is_underexposed_he
 
 _WHOLE_PX = 4_500_000  # up to here the sample is spread over every part of the picture
 _SAMPLE_PX = 300_000
@@ -149,7 +149,12 @@ def guess_modality(layout: Layout, sample: np.ndarray) -> Modality:
         brightest = shares.max(axis=1)
         lit = shares[brightest > 0.01]  # pure black may be padding
         is_pale = not len(lit) or np.mean(lit.min(axis=1) > 0.15) > 0.4
-        is_bright_field = is_pale or np.mean(brightest < 0.2) < 0.05 or is_field_of_view(shares)
+        is_bright_field = (
+            is_pale
+            or np.mean(brightest < 0.2) < 0.05
+            or is_field_of_view(shares)
+            or is_underexposed_he(shares)
+        )
         return bright_field_stain(shares) if is_bright_field else "fluorescence"
     if any(map(is_nuclear_name, layout.channels)):
         return "fluorescence"
@@ -157,6 +162,21 @@ def guess_modality(layout: Layout, sample: np.ndarray) -> Modality:
     if middle > 0.35 and middle - dark >= 0.6 * (bright - middle):
         return "he" if count == 3 else "h"
     return "fluorescence"
+
+
+def doubt_about_grey(layout: Layout, sample: np.ndarray, guessed: Modality) -> list[str]:
+    """Crowded nuclei leave no background to tell by."""
+    is_stated = layout.is_fluorescence or any(map(is_nuclear_name, layout.channels))
+    if is_stated or not is_grey(sample) or not 0.2 < np.median(sample[:, 0]) / white_level(sample) < 0.55:
+        return []
+    taken = "fluorescence, with bright" if guessed == "fluorescence" else "bright field, with dark"
+    return [f"This grey picture is taken for {taken} nuclei. Set its stain if that is wrong."]
+
+
+def is_grey(pixels: np.ndarray) -> bool:
+    """Of (n, channels). A few of them usually settle it."""
+    limit = 0.01 * white_level(few := pixels[:: len(pixels) // 20_000 + 1])
+    return all(np.ptp(each.astype(np.float32), axis=1).max() <= limit for each in (few, pixels))
 
 
 def colour_order(channels: Sequence[str]) -> list[int] | None:

@@ -62,6 +62,18 @@ def bright_field_stain(colours: np.ndarray) -> Modality:
     return "hdab" if hue_shares(colours).is_hdab else "he"
 
 
+def is_underexposed_he(colours: np.ndarray) -> bool:
+    """Both stains absorb green most, but not all of it; and unlike fluorescence, nothing is black."""
+    red, green, blue = colours.T
+    brightest = colours.max(axis=1)
+    is_lit = np.mean(brightest < 0.06) < 0.03 and np.median(brightest) > 0.12
+    return bool(
+        is_lit
+        and np.mean(green < np.minimum(red, blue)) > 0.85
+        and np.median(green / (brightest + 1e-6)) > 0.15
+    )
+
+
 def is_field_of_view(colours: np.ndarray) -> bool:
     """Whether it is a pale, coloured picture in a dark surround, as through an eyepiece,
     and no fluorescence.

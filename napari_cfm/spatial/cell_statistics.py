@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_cfm.annotations.cells import Cells
 from napari_cfm.annotations.classes import UNCLASSIFIED, standard_class
-from napari_cfm.annotations.nuclei import NUCLEUS
+from napari_cfm.annotations.nuclei import NUCLEUS, Nuclei
 from napari_cfm.annotations.regions import covered_area, points_inside
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window, covering
@@ -67,38 +67,39 @@ class CellStatistics:
     tumour_mm2: float | None
     left_out_mm2: dict[str, float] = field(default_factory=dict)
     """By kind, in the counted area."""
+    classes: tuple[str, ...] = ("cancer", "lymphocyte")
+    """Those that were told apart. A count of 0 says nothing about any other."""
 
     @cached_property
     def counts(self) -> dict[str, int]:
         return dict(sorted(self.cells.counts().items()))
 
-    @property
-    def are_named(self) -> bool:
+    def tells(self, *meanings: str) -> bool:
         """Among nuclei that no model named, any may be cancer or a lymphocyte."""
-        return NUCLEUS not in self.counts
+        return NUCLEUS not in self.classes and set(meanings) <= set(map(standard_class, self.classes))
 
     @property
     def tumour_cell_share(self) -> float | None:
         classified = int((self.cells.classes != UNCLASSIFIED).sum())
-        return int(_is(self.cells, "cancer").sum()) / classified if classified and self.are_named else None
+        return (
+            int(_is(self.cells, "cancer").sum()) / classified if classified and self.tells("cancer") else None
+        )
 
     @property
     def distances_um(self) -> np.ndarray:
         return self.to_cancer_um[np.isfinite(self.to_cancer_um)]
 
-    def populations(self) -> list[tuple[str, Measure, Measure]]:
+    def populations(self, with_blanks: bool = False) -> list[tuple[str, Measure, Measure]]:
         """A name, a count and a density: of each class, of all cells, and of lymphocytes by compartment."""
         is_lymphocyte = _is(self.cells, "lymphocyte")
         stroma_mm2 = self.tissue_mm2 and self.tissue_mm2 - (self.tumour_mm2 or 0)
         groups = [
             *((name, count, self.tissue_mm2) for name, count in self.counts.items()),
             ("all cells", len(self.cells), self.tissue_mm2),
+            ("lymphocytes in tumour", int((is_lymphocyte & self.in_tumour).sum()), self.tumour_mm2),
+            ("lymphocytes in stroma", int((is_lymphocyte & ~self.in_tumour).sum()), stroma_mm2),
         ]
-        if self.are_named:
-            groups += [
-                ("lymphocytes in tumour", int((is_lymphocyte & self.in_tumour).sum()), self.tumour_mm2),
-                ("lymphocytes in stroma", int((is_lymphocyte & ~self.in_tumour).sum()), stroma_mm2),
-            ]
+        groups = groups if self.tells("cancer", "lymphocyte") or with_blanks else groups[:-2]
         return [
             (
                 name,
@@ -109,20 +110,29 @@ class CellStatistics:
         ]
 
     def measures(self) -> list[Measure]:
-        """Every figure, as it is exported."""
-        _, counts, densities = zip(*self.populations(), strict=True)
-        share, tissue = self.tumour_cell_share, Measure("Tissue area", self.tissue_mm2, "mm²")
-        left_out = [Measure(f"Left out: {kind}", area, "mm²") for kind, area in self.left_out_mm2.items()]
-        if not self.are_named:
-            return [*counts, *densities, tissue, *left_out]
+        """The figures that these classes allow."""
+        return self._measures(False)
+
+    def exported_measures(self) -> list[Measure]:
+        """The same rows whatever the classes, with None for the figures that they do not allow."""
+        allowed = {each.name for each in self.measures()}
+        return [each if each.name in allowed else each._replace(value=None) for each in self._measures(True)]
+
+    def _measures(self, with_blanks: bool) -> list[Measure]:
+        _, counts, densities = zip(*self.populations(with_blanks), strict=True)
+        share, has_tumour = self.tumour_cell_share, with_blanks or self.tells("cancer")
         return [
             *counts,
             *densities,
-            Measure("Tumour cell share", None if share is None else 100 * share, "%"),
-            tissue,
-            Measure("Tumour area", self.tumour_mm2, "mm²"),
-            *self._distance_measures(),
-            *left_out,
+            *(
+                [Measure("Tumour cell share", None if share is None else 100 * share, "%")]
+                if has_tumour
+                else []
+            ),
+            Measure("Tissue area", self.tissue_mm2, "mm²"),
+            *([Measure("Tumour area", self.tumour_mm2, "mm²")] if has_tumour else []),
+            *(self._distance_measures() if with_blanks or self.tells("cancer", "lymphocyte") else []),
+            *(Measure(f"Left out: {kind}", area, "mm²") for kind, area in self.left_out_mm2.items()),
         ]
 
     def _distance_measures(self) -> list[Measure]:
@@ -142,6 +152,8 @@ class CellStatistics:
 
     def cell_columns(self) -> dict[str, list]:
         """What is known of each cell, as further columns for its file."""
+        if not self.tells("cancer"):
+            return {}
         return {
             "compartment": np.where(self.in_tumour, "tumour", "stroma").tolist(),
             "um_to_cancer": self.to_cancer_um.round(1).tolist(),
@@ -191,6 +203,13 @@ def cell_statistics(
     )
 
 
+def nuclei_statistics(
+    nuclei: Nuclei, slide: Slide, regions: Sequence[np.ndarray] = (), progress: Progress = silent
+) -> CellStatistics:
+    """As `cell_statistics`, for cells that can only have their model's classes."""
+    return replace(cell_statistics(nuclei.cells, slide, regions, progress), classes=nuclei.names)
+
+
 def tumour_nests(cancer: np.ndarray, slide: Slide, pixel_um: int, progress: Progress = silent) -> np.ndarray:
     """bool: the tumour that `cell_statistics` counts with, for (n, 2) cancer cells, at
     every `pixel_um`-th µm.
@@ -212,7 +231,7 @@ def write_statistics(
     source: str,
     warnings: Sequence[str] = (),
 ) -> None:
-    write_measures(path, statistics.measures(), image, area, source, warnings)
+    write_measures(path, statistics.exported_measures(), image, area, source, warnings)
 
 
 def write_measures(
@@ -251,7 +270,8 @@ class _Ground:
             self.window = Window(*map(math.floor, edges)).grown(1).overlap(self._whole)
             if self._region.is_empty or self.window.is_empty:
                 raise CfmError(
-                    f"{slide.name}: the region covers nothing of the image. Draw it on the tissue."
+                    f"{slide.name}: the region covers nothing of the image, "
+                    f"which has {slide.shape[1]:,} x {slide.shape[0]:,} pixels. Choose one on the tissue."
                 )
 
     def pixels_of(self, positions: np.ndarray) -> np.ndarray:

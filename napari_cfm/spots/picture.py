@@ -40,7 +40,7 @@ def spots_rendering(slide: Slide, spots: Spots, genes: Sequence[str], *, on_grey
 
     title = ", ".join(genes)
     legend = {
-        f"low ({low:.2g})": tuple(_RAMP[0].tolist()),
+        f"{title[:18]} spots: low ({low:.2g})": tuple(_RAMP[0].tolist()),
         f"high ({high:.2g})": tuple(_RAMP[-1].tolist()),
     }
     return Rendering(f"{title}, measured", slide.shape, draw, legend)

@@ -49,7 +49,8 @@ def read_spots(path: Path, slide: Slide, counts: Path | None = None, progress: P
         raise CfmError(
             f"{path}: it is damaged, or is not a known layout of spots. Export it again."
         ) from error
-    return placed(spots, slide, progress)
+    notes = tuple(note.replace(str(path), path.name) for note in spots.notes)  # they end up in reports
+    return placed(replace(spots, notes=notes), slide, progress)
 
 
 def placed(spots: Spots, slide: Slide, progress: Progress = silent) -> Spots:

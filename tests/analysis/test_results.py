@@ -46,7 +46,9 @@ def test_all_images_and_regions_make_one_table_and_it_resumes(project, tmp_path,
     monkeypatch.setattr(table, "HeatmapRun", None)
     project.change_named_region("Left", is_excluded=True)
     assert "Out of date" in table.saved_rows(records_of(project)[0], [])[0]["Notes"]
-    assert rows_of(project)[0]["Count: all cells"] == whole["Count: all cells"] - left["Count: all cells"]
+    rest = rows_of(project)[0]
+    assert rest["Count: all cells"] == whole["Count: all cells"] - left["Count: all cells"]
+    assert "left out (Left)" in rest["Limits"] and rest["Model"].startswith("Starter")
 
 
 def test_corrections_outlast_a_new_search_and_count_alike_everywhere(project, cli, tmp_path):

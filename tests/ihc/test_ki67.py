@@ -114,3 +114,10 @@ def test_the_command_explains_a_blank_image(cli, tmp_path, shape):
 def test_an_index_on_h_and_e_carries_a_warning(field):
     assert "looks like H&E" in count_ki67(make_tissue((200, 200)).slide()).sentence
     assert not count_ki67(field[0]).looks_like_he
+
+
+def test_a_grey_copy_has_no_index_and_he_says_so_in_its_notes():
+    tissue = make_tissue((200, 200))
+    with pytest.raises(CfmError, match="is grey"):
+        count_ki67(Slide.from_array(np.uint8(tissue.ihc("ki67").mean(axis=2)), 0.5))
+    assert "looks like H&E" in count_ki67(tissue.slide()).as_dict()["notes"][0]

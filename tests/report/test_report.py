@@ -74,6 +74,11 @@ def test_the_page_needs_no_other_file(folder):
     assert links.count("data:") == 7 and set(links) == {"data:", "#chap"} and "<script" not in page
 
 
+def test_exported_files_keep_their_released_numbers(folder):
+    names = {path.name for path in (folder / "files").iterdir()}
+    assert {"04_cells.csv", "06_ki67.csv", "10_quadrat_tests.csv", "cells.png", "tumour_areas.csv"} <= names
+
+
 def test_figures_and_tables_are_exported(folder):
     files = {path.name[3:]: path for path in (folder / "files").iterdir()}
     assert {"heatmaps.png", "heatmaps.svg", "sensitivity.svg", "cells.csv", "settings.csv"} <= files.keys()

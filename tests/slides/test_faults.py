@@ -9,8 +9,10 @@ import tifffile
 from PIL import Image
 
 from napari_cfm.base.geometry import Window
+from napari_cfm.samples.tissue import make_tissue
 from napari_cfm.slides.open import open_slide
 from napari_cfm.slides.pyramid import block_means
+from napari_cfm.slides.slide import Slide
 from tests.slides.files import pixels_of, stained, write_huge, write_scn, write_svs
 
 RGB = stained()
@@ -181,3 +183,20 @@ def test_a_scanners_file_opens_under_any_name(tmp_path):
     (tmp_path / "Charité").mkdir()
     slide = open_slide(write_svs(tmp_path / "Charité" / "乳腺 ø.TIF", RGB))
     assert slide.mpp == 0.5 and np.array_equal(pixels_of(slide), RGB)
+
+
+def test_underexposed_he_is_no_fluorescence():
+    he = make_tissue((200, 200)).he() / 255
+    assert Slide.from_array(np.uint8(120 * he**2.2)).modality == "he"
+    magenta = np.uint8(255 * (1 - he[..., 1:2]) * [1, 0, 1])
+    assert Slide.from_array(np.minimum(magenta, magenta - magenta[..., :1].min())).is_fluorescence
+
+
+def test_a_grey_picture_without_a_background_says_what_it_is_taken_for():
+    grey = make_tissue((200, 200)).he().mean(axis=2)
+    crowded = np.uint8(grey * 100 / np.median(grey))
+    assert "is taken for" in Slide.from_array(crowded, 0.5).notes[0]
+    assert (
+        not Slide.from_array(crowded, 0.5, modality="h").notes
+        and not Slide.from_array(np.uint8(grey), 0.5).notes
+    )

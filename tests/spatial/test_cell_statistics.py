@@ -1,4 +1,5 @@
 import csv
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -92,3 +93,14 @@ def test_the_export_keeps_names_as_text(tmp_path):
     rows = list(csv.DictReader((tmp_path / "s.csv").read_text(encoding="utf-8-sig").splitlines()))
     assert rows[0]["image"] == "'=1+1"
     assert {row["measure"]: row["value"] for row in rows}["Tumour cell share"] == "50.0"
+
+
+def test_a_class_that_the_model_lacks_is_blank_and_not_zero():
+    slide = all_tissue(Slide.from_array(np.zeros((200, 200, 3), np.uint8), 0.5, modality="he"))
+    found = replace(
+        cell_statistics(Cells([(50, 50), (150, 150)], ["cancer", "other"]), slide),
+        classes=("cancer", "other"),
+    )
+    exported = {each.name: each.value for each in found.exported_measures()}
+    assert exported["Tumour cell share"] == 50 and exported["Count: lymphocytes in tumour"] is None
+    assert not any("ymphocyte" in each.name for each in found.measures())

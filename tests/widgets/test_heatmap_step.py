@@ -186,7 +186,8 @@ def test_a_region_is_drawn_by_dragging_around_it(window_session, user, qtbot):
     session.look_at((150, 205), 400)
     session.service(Regions).draw()
     user.drag(session, *((150 + 80 * np.sin(at), 200 + 120 * np.cos(at)) for at in np.linspace(0, 6, 24)))
-    [polygon] = session.service(Regions).polygons()
+    [polygon], camera = session.service(Regions).polygons(), session.viewer.scene.camera
+    assert session.to_image(camera.center) == pytest.approx((150, 205), abs=0.1) and camera.mouse_pan
     assert np.allclose([polygon.min(axis=0), polygon.max(axis=0)], [(70, 80), (230, 320)], atol=8)
 
 

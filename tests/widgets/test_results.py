@@ -9,6 +9,7 @@ import pytest
 from qtpy.QtCore import QPoint, Qt
 
 from napari_cfm.annotations.exchange import write_areas
+from napari_cfm.annotations.regions import outline_of
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.tables import read_table
 from napari_cfm.project import user_data
@@ -118,13 +119,28 @@ def test_a_result_says_when_it_is_out_of_date_and_each_stain_has_its_model(panel
     )
 
     open_tissue(session, tmp_path, 6, stain="confocal")
-    assert not session.models
+    assert not session.models and panel.step(3).marked.text().endswith("in 1 image.")
     user.press(panel.step(3), "Train")
     user.wait(session)
     assert [model.card.modality for model in session.classifiers] == ["he", "fluorescence"]
     session.service(Workspace).go_to(he)
     user.wait(session)
     assert session.models[0].card.modality == "he" and not session.service(CellReview).changes()
+
+
+def test_step_1_counts_without_what_is_left_out_and_starts_again_on_a_new_pixel_size(panel, user, tmp_path):
+    session, box = panel.session, panel.step(1).analysis
+    box.state.on_opening = True
+    open_tissue(session, tmp_path)
+    box.analyse()
+    session.service(Opener).change(mpp=0.45)
+    user.wait(session)
+    assert "cancer" in session.heatmaps and not box.stale.label.text()
+    nuclei = session.service(CellReview).slot.value.nuclei
+    session.project.add_named_regions([("Edge", outline_of(Window(0, 0, 999, 150)))], True)
+    user.wait(session)
+    counts = nuclei[nuclei.positions[:, 1] > 149.5].counts()
+    assert f"{counts['cancer']} cancer" in box.summary.text() and "left out (Edge)" in box.summary.text()
 
 
 def test_parts_are_removed_from_the_tissue_and_that_is_saved(panel, user, tmp_path):

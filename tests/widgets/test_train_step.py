@@ -71,7 +71,7 @@ def test_a_confocal_image_is_learnt_without_the_starter_or_the_projects_he(step,
     assert step.form["start"].value == "nothing"
     train(step, session, user)
     assert session.models[0].card.modality == "fluorescence" and accuracy(session, "lymphocyte") > 0.8
-    assert "not Fluorescence: 1" in step.remark.text()
+    assert "not Fluorescence: he 5.ome.tif" in step.remark.text()
 
 
 def test_a_missing_image_is_named_and_the_rest_train(step, session, user, tmp_path):

@@ -63,9 +63,10 @@ class User:
         for point in points[1:]:
             QTest.qWait(20)  # napari drops moves that come faster
             at = QPointF(point)
-            QApplication.sendEvent(
-                canvas, QMouseEvent(QEvent.Type.MouseMove, at, at, Qt.MouseButton.NoButton, LEFT, modifier)
-            )
+            for _ in range(3):  # as from a real mouse, some come too soon for napari
+                move = QMouseEvent(QEvent.Type.MouseMove, at, at, Qt.MouseButton.NoButton, LEFT, modifier)
+                QApplication.sendEvent(canvas, move)
+                at = at + QPointF(1, 0) if point is not points[-1] else at
         QTest.qWait(20)
         QTest.mouseRelease(canvas, LEFT, modifier, points[-1])
 

@@ -39,6 +39,7 @@ LIMITS = (
     "It has not been shown necrosis.",
     "For research, not for diagnosis.",
 )
+_STARTERS_CLASSES = ("cancer", "stroma", "lymphocyte")  # released in this order, which programs may rely on
 _LEAST_PEAK = 0.28  # the best F1 on the training images
 
 
@@ -85,12 +86,15 @@ def write_starter(trained: NucleusNet, data: Path, without_fold: int | None, ste
     card = ModelCard(
         kind="cell",
         method="cell",
-        targets=CLASSES,
+        targets=_STARTERS_CLASSES,
         trained_on=training_set(cases).model_copy(update={"credit": CREDIT}),
         notes=LIMITS,
         details={"name": "Starter for breast H&E"},
     )
-    classifier = Classifier(np.ascontiguousarray((weights * network.spread).T), biases, shares)
+    order = [CLASSES.index(name) for name in _STARTERS_CLASSES]
+    classifier = Classifier(
+        np.ascontiguousarray((weights * network.spread)[order].T), biases[order], shares[order]
+    )
     looks = np.array([look_of(case.open(), network) for case in cases])
     save_model(CellModel(card, network, classifier, looks), f"{stem}.starter.cfm")
 

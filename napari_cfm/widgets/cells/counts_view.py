@@ -21,6 +21,7 @@ from napari_cfm.spatial.cell_statistics import (
     CellStatistics,
     Measure,
     cell_statistics,
+    nuclei_statistics,
     write_statistics,
 )
 from napari_cfm.widgets.cells.review import CellReview
@@ -121,8 +122,11 @@ class Counts(QWidget):
 
         def work(progress: Progress) -> _Counted:
             nuclei = None if corrected is None else corrected.merged()
-            statistics = cell_statistics(marks if nuclei is None else nuclei.cells, slide, regions, progress)
-            nuclei = None if nuclei is None else nuclei[statistics.was_counted]
+            if nuclei is None:
+                statistics = cell_statistics(marks, slide, regions, progress)
+            else:
+                statistics = nuclei_statistics(nuclei, slide, regions, progress)
+                nuclei = nuclei[statistics.was_counted]
             populations = [
                 [name, count.text, Measure(name, density.value).text]
                 for name, count, density in statistics.populations()

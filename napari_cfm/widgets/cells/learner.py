@@ -34,6 +34,7 @@ class Lesson(NamedTuple):
 
 class Learner:
     changed = Signal()  # a setting
+    stain_changed = Signal()
 
     def __init__(self, session: Session) -> None:
         self._session, self._workspace = session, session.service(Workspace)
@@ -41,6 +42,10 @@ class Learner:
         self.state.events.all.connect(self._setting_changed)
         self._loaded: Model | None = None
         self._memory = _Memory()
+        self._stain: str | None = None
+        self._stains: dict[int, str] = {}  # of the images that were open
+        session.slide_changed.connect(self._slide_changed, priority=5)
+        self._slide_changed()
         session.service(ModelShelf).loaded.connect(self._build_on)
         session.project_changed.connect(self._project_changed, priority=-1)
 
@@ -59,11 +64,12 @@ class Learner:
     def images(self) -> list[int]:
         """The project's images that are learnt from."""
         project, shown = self._session.project, self._workspace.image
-        return (
-            [each.id for each in project.images if each.id == shown or not self.state.open_image_only]
-            if project
-            else []
-        )
+        return [
+            each.id
+            for each in (project.images if project else ())
+            if each.id == shown
+            or (not self.state.open_image_only and self._stains.get(each.id, self._stain) == self._stain)
+        ]
 
     def lesson(self) -> Callable[[Progress], Lesson]:
         """Takes the marks as they are now; call the result off the main thread."""
@@ -103,8 +109,16 @@ class Learner:
     def _setting_changed(self) -> None:
         self.changed.emit()
 
+    def _slide_changed(self) -> None:
+        if (slide := self._session.slide) is not None:
+            if self._workspace.image is not None:
+                self._stains[self._workspace.image] = slide.modality
+            if slide.modality != self._stain:
+                self._stain = slide.modality
+                self.stain_changed.emit()
+
     def _project_changed(self) -> None:
-        self._memory = _Memory()
+        self._memory, self._stains = _Memory(), {}
         if self._loaded not in self._session.classifiers:
             self._loaded = None
         self.changed.emit()
@@ -133,7 +147,7 @@ class _Memory:
         return self._learner[1]
 
     def lesson(self, cases: list[Case], shown: Slide | None, progress: Progress) -> Lesson:
-        usable, remarks, other_stain = [], [], 0
+        usable, remarks, other_stain = [], [], list[str]()
         for index, case in enumerate(
             each for each in cases if len(each.cells) or each.complete or each.regions
         ):
@@ -149,11 +163,11 @@ class _Memory:
             if shown is None or slide.modality == shown.modality:
                 usable.append(replace(case, slide=slide))
             else:
-                other_stain += 1
+                other_stain.append(case.name)
         if len(remarks) > 3:
             remarks[3:] = [f"And {len(remarks) - 3} more."]
         if shown is not None and other_stain:
-            remarks.append(
-                f"Images left out because they are not {MODALITY_NAMES[shown.modality]}: {other_stain}."
-            )
+            more = f" and {len(other_stain) - 3} more" if len(other_stain) > 3 else ""
+            stain = MODALITY_NAMES[shown.modality]
+            remarks.append(f"Left out because they are not {stain}: {', '.join(other_stain[:3])}{more}.")
         return Lesson(usable, remarks)

@@ -62,6 +62,7 @@ class Live:
             session.closing.connect(timer.stop, check_nargs=False, max_args=0)
         self._marking.workspace.changed.connect(self.refresh)
         self._learner.changed.connect(self.refresh)
+        self._learner.stain_changed.connect(self._clear_status)
         self._marking.changed.connect(self._follow_class)
         session.project_changed.connect(self._forget)
         session.service(Trainer).starting_anew.connect(
@@ -78,6 +79,9 @@ class Live:
             self._job.cancel()
         self._say("")
         self.refresh()
+
+    def _clear_status(self) -> None:
+        self._say("")
 
     def _switch_off(self) -> None:
         self.set_on(False)

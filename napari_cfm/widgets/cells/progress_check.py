@@ -50,6 +50,7 @@ class ProgressCheck(QWidget):
         column(self.check_button, self.bar, self._results, on=self)
         listen(self, self._workspace.changed, self._refresh)
         listen(self, session.project_changed, self._forget)
+        listen(self, session.service(Learner).stain_changed, self._forget)
         self._checked: Any = None
         self._refresh()
 

@@ -11,7 +11,8 @@ from psygnal import Signal
 from napari_cfm.annotations.cells import Cells
 from napari_cfm.annotations.classes import colour_for
 from napari_cfm.annotations.corrections import CorrectedNuclei
-from napari_cfm.annotations.nuclei import NUCLEUS
+from napari_cfm.annotations.nuclei import HIDDEN, NUCLEUS
+from napari_cfm.annotations.regions import points_inside
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress
 from napari_cfm.project.project import Project
@@ -143,7 +144,8 @@ class CellReview:
         found, project, image = self.slot.value, self._session.project, self._marking.workspace.image
         sources: tuple[object, ...] = (None,)
         if found is not None and project is not None and image is not None:
-            sources = found, project.marks(image), project.image(image).rejected, project.classes
+            entry = project.image(image)
+            sources = found, project.marks(image), entry.rejected, project.classes, entry.named_regions
         if list(map(id, sources)) == list(map(id, self._sources)):
             return
         self._sources, self.corrected = sources, None
@@ -164,5 +166,15 @@ class CellReview:
             colours[name] = (
                 own.colour if own else _PLAIN if name == NUCLEUS else colour_for(name, colours.values())
             )
-        rendering = outline_rendering("nuclei", corrected.found, slide.shape, colours, corrected.labels_of)
+        excluded = [each.polygon for each in project.image().named_regions if each.is_excluded]
+
+        def labels_of(rows: np.ndarray) -> np.ndarray:
+            labels = corrected.labels_of(rows)
+            return (
+                np.where(points_inside(excluded, corrected.found.positions[rows]), HIDDEN, labels)
+                if excluded
+                else labels
+            )
+
+        rendering = outline_rendering("nuclei", corrected.found, slide.shape, colours, labels_of)
         self.overlay.show(rendering, FINEST_OUTLINE_PX * corrected.found.downsample)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from functools import partial
 from typing import TYPE_CHECKING
 
 from qtpy.QtWidgets import QWidget
@@ -53,6 +54,7 @@ class TrainStep(QWidget):
         for signal in (self._workspace.changed, self._learner.changed, session.models_changed):
             listen(self, signal, self._refresh)
         listen(self, self._trainer.remarked, self.remark.say)
+        listen(self, self._learner.stain_changed, partial(self.remark.say, ""))
         listen(self, session.project_changed, self.bar.cancel)
 
     def showEvent(self, event: object) -> None:

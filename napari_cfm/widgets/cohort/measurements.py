@@ -96,6 +96,7 @@ class MeasurementBox(QWidget):
         listen(self, self._results.check.changed, self._show_agreement)
         self._refresh()
         self._show_agreement()
+        self.bar.busy_changed.connect(self._refresh_buttons)
 
     @property
     def agreement(self) -> Agreement | None:
@@ -181,9 +182,16 @@ class MeasurementBox(QWidget):
             is_beside=bool(self.spots and session.heatmaps and not is_ihc),
         )
         lacks = None if is_ihc or self.spots else "Open the image's spots first."
-        self.check_button.wait_for(lacks or (None if session.heatmaps else "Make a heatmap first."))
+        self._check_lacks = lacks or (None if session.heatmaps else "Make a heatmap first.")
+        self._refresh_buttons()
         self.rank_button.setVisible(not is_ihc)
         self._draw()
+
+    def _refresh_buttons(self) -> None:
+        busy = "Wait for what is running, or cancel it." if self.bar.busy else None
+        self.check_button.wait_for(self._check_lacks or busy, quietly=not self._check_lacks)
+        for button in (self.learn_button, self.rank_button):
+            button.wait_for(busy, quietly=True)
 
     def _draw(self) -> None:
         session, state, spots, genes = self._session, self.state, self.spots, []

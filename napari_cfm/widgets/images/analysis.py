@@ -6,7 +6,7 @@ from functools import partial
 
 from qtpy.QtWidgets import QWidget
 
-from napari_cfm.annotations.named_regions import WHOLE_IMAGE, area_polygons
+from napari_cfm.annotations.named_regions import WHOLE_IMAGE, area_polygons, exclusions_text
 from napari_cfm.project import user_data
 from napari_cfm.widgets.cells.model_choice import ModelChoice, classifiers_in_use, lacks_classifier
 from napari_cfm.widgets.cells.review import CellReview
@@ -16,12 +16,12 @@ from napari_cfm.widgets.common.parts import Button, Label, column, listen
 from napari_cfm.widgets.heatmaps.mapper import Mapper
 from napari_cfm.widgets.images.state import AnalysisState
 from napari_cfm.widgets.regions.controller import Regions
-from napari_cfm.widgets.shell.jobs import JobBar
+from napari_cfm.widgets.shell.jobs import Job, JobBar
 from napari_cfm.widgets.shell.results import Results
 from napari_cfm.widgets.shell.session import Session
 
 ON_OPENING = "analyse on opening"
-_STARTERS_LIMIT = " The starter knows breast only, and calls benign epithelium cancer too."
+_STARTERS_LIMIT = "The starter knows breast only, and calls benign epithelium cancer too."
 
 
 class AnalysisBox(QWidget):
@@ -33,6 +33,7 @@ class AnalysisBox(QWidget):
             session.service(CellReview),
         )
         self.state = AnalysisState(user_data.preference(ON_OPENING, True))
+        self._counting: Job | None = None
         self.button = Button(
             "Analyse this image", self.analyse, "Make its heatmaps, and outline its nuclei.", primary=True
         )
@@ -83,13 +84,29 @@ class AnalysisBox(QWidget):
         self.button.setVisible(not self.bar.busy)
 
     def _refresh(self) -> None:
-        found, corrected = self._review.slot.value, self._review.corrected
-        self.doubts.say(" ".join(found.notes) if found else "")
-        if found is None or corrected is None:
+        kept, corrected = self._review.slot.kept, self._review.corrected
+        self.doubts.say(" ".join(kept.value.notes) if kept else "")
+        if self._counting is not None:
+            self._counting.cancel()
+        if kept is None or corrected is None:
             return self.summary.say("")
         from napari_cfm.annotations.nuclei import counts_text
+        from napari_cfm.annotations.regions import points_inside
         from napari_cfm.models.cell.starter import starter_model
 
-        counts, kept = counts_text(corrected.counts()), self._review.slot.kept
-        limit = _STARTERS_LIMIT if kept and kept.stamp.model == starter_model().identity else ""
-        self.summary.say(f"{found.area}, model-labelled: {counts or 'no nuclei'}.{limit}")
+        project = self._session.project
+        regions = project.image().named_regions if project is not None and project.current is not None else ()
+        limit = _STARTERS_LIMIT if kept.stamp.model == starter_model().identity else ""
+
+        def show(counts: dict[str, int]) -> None:
+            found = f"{kept.value.area}, model-labelled: {counts_text(counts) or 'no nuclei'}."
+            self.summary.say(" ".join(filter(None, [found, exclusions_text(regions), limit])))
+
+        def count_outside(_: object) -> dict[str, int]:
+            cells = corrected.merged()
+            return cells[~points_inside(excluded, cells.positions)].counts()
+
+        if excluded := [each.polygon for each in regions if each.is_excluded]:
+            self._counting = Job(self._session, count_outside, show).start()
+        else:
+            show(corrected.counts())

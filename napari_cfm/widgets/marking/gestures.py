@@ -88,10 +88,12 @@ class Gestures:
             steps = self._select(layer, event)
         else:
             steps = self._click_or_move(event)
-        for _ in steps:
-            yield
-            if self._session.slide is not shown:  # another image arrived while the button was down
-                return
+        draws = event.button == LEFT and (self._marking.region_tool is not None or "Shift" in event.modifiers)
+        with self._session.view_held(draws):
+            for _ in steps:
+                yield
+                if self._session.slide is not shown:  # another image arrived while the button was down
+                    return
 
     def _double_clicked(self, layer: Points, event: Any) -> None:
         """Qt reports the second of two quick clicks in this way only."""
@@ -103,14 +105,15 @@ class Gestures:
         cell = marking.cells.id_at(start, self._reach_px)
         ids = None if cell is None else marking.with_selection(cell)
         is_drag = False
-        while True:
-            yield
-            is_drag = is_drag or np.hypot(*(event.pos - on_screen)) >= CLICK_SLACK_PX
-            if event.type != "mouse_move":
-                break
-            event.handled = ids is not None or not is_drag  # else napari pans
-            if is_drag and ids is not None:
-                marking.cells.preview_move(ids, self._position(event) - start)
+        with self._session.view_held(ids is not None):
+            while True:
+                yield
+                is_drag = is_drag or np.hypot(*(event.pos - on_screen)) >= CLICK_SLACK_PX
+                if event.type != "mouse_move":
+                    break
+                event.handled = not is_drag  # else napari pans
+                if is_drag and ids is not None:
+                    marking.cells.preview_move(ids, self._position(event) - start)
         if not is_drag:
             marking.click(start, self._reach_px)
         elif ids is not None:
@@ -137,7 +140,6 @@ class Gestures:
         yield
         try:
             while event.type == "mouse_move":
-                event.handled = True
                 show_selection_box(layer, np.array([start, self._position(event)]))
                 yield
         finally:
@@ -156,7 +158,6 @@ class Gestures:
         path = [self._position(event)]
         while event.type != "mouse_release":
             yield
-            event.handled = True
             path.append(self._position(event))
             polygon = np.clip(path, -0.5, np.array(slide.shape) - 0.5)
             if tool == "rectangle":

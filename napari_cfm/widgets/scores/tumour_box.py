@@ -14,7 +14,7 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion
 from napari_cfm.ihc.overlays import mask_rendering
 from napari_cfm.scores.tumour import CAVEAT, TumourAreas, tumour_areas
-from napari_cfm.spatial.cell_statistics import Measure, cell_statistics
+from napari_cfm.spatial.cell_statistics import Measure, nuclei_statistics
 from napari_cfm.widgets.cells.model_choice import ModelChoice
 from napari_cfm.widgets.cells.review import CellReview
 from napari_cfm.widgets.cells.stale_note import StaleNote
@@ -94,7 +94,7 @@ class TumourBox(QWidget):
         def work(progress: Progress) -> tuple[TumourAreas, list[Measure]]:
             cells = corrected.merged()
             areas = tumour_areas(cells, slide, portion(progress, 0, 0.5))
-            counts = cell_statistics(cells.cells, slide, regions, portion(progress, 0.5, 1)).measures()
+            counts = nuclei_statistics(cells, slide, regions, portion(progress, 0.5, 1)).measures()
             first, *others = areas.measures(regions)
             return areas, [first, *(each for each in counts if each.name in _FROM_COUNTS), *others]
 

@@ -166,7 +166,8 @@ class JobBar(QWidget):
 
     @property
     def busy(self) -> bool:
-        return self._job is not None
+        """Not while a cancelled job is still winding down."""
+        return self._job is not None and not self._job.cancelled
 
     def run(
         self,

@@ -97,17 +97,18 @@ class Pointer:
             return
         path, is_drag = [self._session.to_image(event.position)], False
         draws = button == LEFT and (tool.on_lasso or tool.on_line) is not None
-        while event.type != "mouse_release":
-            yield
-            if tool is not self.tool:
-                return
-            is_drag = is_drag or np.hypot(*(event.pos - on_screen)) >= CLICK_SLACK_PX
-            event.handled = event.type == "mouse_move" and (draws or not is_drag)  # else napari pans
-            if draws and is_drag:
-                path.append(self._session.to_image(event.position))
-                shown = np.array([path[0], path[-1]] if tool.on_line else path)
-                self._trace.draw([shown])
-                self._call(tool.on_line, shown)
+        with self._session.view_held(draws):
+            while event.type != "mouse_release":
+                yield
+                if tool is not self.tool:
+                    return
+                is_drag = is_drag or np.hypot(*(event.pos - on_screen)) >= CLICK_SLACK_PX
+                event.handled = event.type == "mouse_move" and not is_drag  # else napari pans
+                if draws and is_drag:
+                    path.append(self._session.to_image(event.position))
+                    shown = np.array([path[0], path[-1]] if tool.on_line else path)
+                    self._trace.draw([shown])
+                    self._call(tool.on_line, shown)
         if not is_drag and not self._overlays.are_hidden:
             self._call({LEFT: tool.on_click, RIGHT: tool.on_right_click}.get(button), path[0])
         elif (

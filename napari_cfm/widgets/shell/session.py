@@ -6,8 +6,8 @@ Everything here is for the main thread only.
 from __future__ import annotations
 
 import atexit
-from collections.abc import Callable, Iterable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -222,6 +222,17 @@ class Session:
 
         for key, action in keys.items():
             (self.viewer if layer is None else layer).bind_key(key, pressed(action), overwrite=True)
+
+    @contextmanager
+    def view_held(self, is_held: bool = True) -> Iterator[None]:
+        """For a drag that must not pan. napari hands quick moves on late, when they have already panned."""
+        camera = self.viewer.scene.camera
+        could_pan = camera.mouse_pan
+        camera.mouse_pan = could_pan and not is_held
+        try:
+            yield
+        finally:
+            camera.mouse_pan = could_pan or camera.mouse_pan
 
     def focus_canvas(self) -> None:
         """So that keys work without a first click."""
