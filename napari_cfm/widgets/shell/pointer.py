@@ -62,6 +62,8 @@ class Pointer:
     def use(self, tool: Tool) -> None:
         if self._session.slide is not None:
             self._trace.remove()
+            if tool.on_lasso or tool.on_line:  # adding its layer in the drag would swallow the first moves
+                self._trace.draw([], even_if_empty=True)
             self.tool = tool
             self._session.viewer.layers.selection.clear()
             self._session.focus_canvas()
