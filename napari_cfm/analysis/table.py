@@ -23,7 +23,7 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.base.files import write_atomically
 from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.heatmaps.compute import HeatmapRun
-from napari_cfm.heatmaps.footprint import Footprint
+from napari_cfm.heatmaps.heatmap import Heatmap
 from napari_cfm.models.model import Model
 from napari_cfm.project.attachments import USES_STARTER
 from napari_cfm.scores.ihc import measure_ihc
@@ -150,15 +150,10 @@ def _bring_up_to_date(record: ImageRecord, models: Sequence[Model], progress: Pr
     tissue_of(slide, portion(progress, 0, 0.05))
     finder = suited_finder(models, slide.modality, uses_starter)
     regions = area_polygons(record.regions, WHOLE_IMAGE, slide.shape)
-    wanted = Footprint(slide, None, regions).window
-    mapped = {
-        kept.value.target: kept.stamp
-        for kept in store.heatmaps()[0]
-        if kept.value.extent.overlap(wanted) == wanted
-    }
+    mapped = {kept.value.target: kept for kept in store.heatmaps()[0]}
     for model in record.suited(models, slide.modality):
-        if any(mapped.get(target) != Stamp.of(slide, model) for target in model.card.targets):
-            run = HeatmapRun([model], slide, regions=regions)
+        run, stamp = HeatmapRun([model], slide, regions=regions), Stamp.of(slide, model)
+        if not all(_stands_for(mapped.get(target), wanted, stamp) for target, wanted in run.heatmaps.items()):
             find_along(run, slide, finder if model is finder else None)
             for _ in run.fill(portion(progress, 0.05, 0.6)):
                 pass
@@ -172,6 +167,13 @@ def _bring_up_to_date(record: ImageRecord, models: Sequence[Model], progress: Pr
     except CfmError as error:
         store.forget(CHANNELS if slide.is_fluorescence else IHC_SCORE)
         return [str(error)]
+
+
+def _stands_for(kept: Kept[Heatmap] | None, wanted: Heatmap, stamp: Stamp) -> bool:
+    if kept is None or kept.stamp != stamp:
+        return False
+    is_whole = not kept.value.has_gaps and kept.value.extent.shape == wanted.image_shape
+    return is_whole or kept.value.inputs == wanted.inputs
 
 
 def _score(slide: Slide, store: ResultStore, finder: Model | None, progress: Progress) -> list[str]:

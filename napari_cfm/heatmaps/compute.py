@@ -249,6 +249,7 @@ class _ModelMaps:
                     repr((self.finished.key, slide.mpp, footprint.key, index)).encode()
                 ).hexdigest(),
                 picture=slide.content_id,
+                has_gaps=footprint.has_gaps,
             )
             for index, canvas in self._canvases.items()
         }

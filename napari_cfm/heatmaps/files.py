@@ -42,6 +42,7 @@ class _Header(BaseModel):
     inputs: str = ""
     notes: tuple[str, ...] = ()
     picture: str = ""
+    has_gaps: bool = False
 
 
 def heatmap_name(image: Path | str, target: str) -> str:
@@ -77,6 +78,7 @@ def write_heatmap(path: Path | str, heatmap: Heatmap, progress: Progress = silen
         inputs=heatmap.inputs,
         notes=heatmap.notes,
         picture=heatmap.picture,
+        has_gaps=heatmap.has_gaps,
     )
     halves = [SpilledArray(shape) for shape in shapes[1:]]
 
@@ -160,6 +162,7 @@ def open_heatmap(path: Path, in_haste: bool = False) -> Heatmap:
         header.inputs,
         header.notes,
         header.picture,
+        header.has_gaps,
     )
 
 

@@ -31,6 +31,7 @@ class Footprint:
             self.window = self.window.overlap(Window(top, left, bottom + 1, right + 1))
         if self.window.is_empty:
             raise CfmError(f"{slide.name}: the part to map lies outside the image. Choose a part of it.")
+        self.has_gaps = self._area is not None and self._area.area < 0.999 * self._area.envelope.area
         self.key = self.window, None if self._area is None else self._area.wkb
 
     def trimmed(self, window: Window, downsample: float) -> Window:

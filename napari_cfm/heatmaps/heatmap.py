@@ -25,6 +25,7 @@ class Heatmap:
         inputs: a digest of the image, model, target, area and settings; empty if they are not known.
         notes: what was left out, and what speaks against trusting it.
         picture: a digest of the image alone; empty if it is not known.
+        has_gaps: only some regions were mapped, so a 0 may be tissue that nobody looked at.
     """
 
     target: str
@@ -39,6 +40,7 @@ class Heatmap:
     inputs: str = ""
     notes: tuple[str, ...] = ()
     picture: str = ""
+    has_gaps: bool = False
 
     def __post_init__(self) -> None:
         if self.image_shape == (0, 0):

@@ -98,20 +98,21 @@ def looks_like_he(slide: Slide) -> bool:
 def _wrong_size(slide: Slide, sample: Sample) -> str | None:
     likely, used = likely_mpp(slide, sample), slide.mpp or ASSUMED_MPP
     if likely is None:
-        is_bare = slide.mpp is None and sample.tissue_px > _BARE_PX * (
-            len(sample.chances) + FEWEST_NUCLEI // 5
-        )
-        return (
-            f"{slide.name}: hardly any nuclei are seen at the assumed pixel size. "
-            "If it is a low-power picture, give its pixel size."
-            if is_bare
-            else None
-        )
+        return None if slide.mpp else _too_few_nuclei(slide, sample)
     source = "its pixel size" if slide.mpp else "the assumed pixel size"
     return (
         f"{slide.name}: its nuclei are too {'large' if likely < used else 'small'} for {source} "
         f"of {used:.3g} µm. "
         f"About {likely:.2g} µm ({10 / likely:.0f}x) is likelier: check it."
+    )
+
+
+def _too_few_nuclei(slide: Slide, sample: Sample) -> str | None:
+    if sample.tissue_px <= _BARE_PX * (len(sample.chances) + 5):  # a few are missing by luck
+        return None
+    return (
+        f"{slide.name}: hardly any nuclei are seen at the assumed pixel size. "
+        "If it is a low-power picture, give its pixel size."
     )
 
 

@@ -136,9 +136,12 @@ def heatmap_map(heatmap: Heatmap, threshold: float = 0.0) -> SignalMap:
     def sample(lattice: Lattice, progress: Progress = silent) -> np.ndarray:
         level = int(np.clip(np.floor(np.log2(lattice.step / heatmap.downsample)), 0, len(heatmap.coarser)))
         values, downsample = heatmap.levels[level], heatmap.downsample * 2**level
-        return sample_grid(
-            lambda window: values[window.slices], values.shape, lattice, downsample, heatmap.origin, progress
-        )
+
+        def read(window: Window) -> np.ndarray:
+            part = values[window.slices]
+            return np.where(part == 0, np.float32("nan"), part) if heatmap.has_gaps else part
+
+        return sample_grid(read, values.shape, lattice, downsample, heatmap.origin, progress)
 
     name = f"{heatmap.target} heatmap"
     return SignalMap(name, heatmap.image_shape, sample, threshold, heatmap.mpp, extent=heatmap.extent)

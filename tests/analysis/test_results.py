@@ -43,7 +43,7 @@ def test_all_images_and_regions_make_one_table_and_it_resumes(project, tmp_path,
     assert left["Tissue area (mm²)"] == pytest.approx(whole["Tissue area (mm²)"] / 2, rel=0.05)
     assert 0 < left["Count: all cells"] < whole["Count: all cells"] and 0 < ihc["Positive (%)"] < 100
     monkeypatch.setattr(table, "found_cells", None)
-    monkeypatch.setattr(table, "HeatmapRun", None)
+    monkeypatch.setattr(table.HeatmapRun, "fill", None)
     project.change_named_region("Left", is_excluded=True)
     assert "Out of date" in table.saved_rows(records_of(project)[0], [])[0]["Notes"]
     rest = rows_of(project)[0]

@@ -9,9 +9,13 @@ from napari_cfm.base.errors import Cancelled, CfmError
 from napari_cfm.base.geometry import Window
 from napari_cfm.heatmaps.canvas import Canvas
 from napari_cfm.heatmaps.colours import colourise, overlay_on_grey
+from napari_cfm.heatmaps.compute import compute_heatmaps
 from napari_cfm.heatmaps.files import heatmap_name, is_heatmap_file, read_heatmap, write_heatmap
 from napari_cfm.heatmaps.heatmap import Heatmap
+from napari_cfm.models.cell.starter import starter_model
+from napari_cfm.samples.tissue import make_tissue
 from napari_cfm.slides.pyramid import block_means
+from napari_cfm.spatial.quadrat import quadrat_test
 
 VALUES = np.random.default_rng(0).uniform(-1, 1, (301, 2100)).astype(np.float32)
 
@@ -89,3 +93,12 @@ def test_the_papers_colours_and_overlay():
     pink = np.full((1, 4, 3), (150, 30, 120), np.uint8)
     assert overlay_on_grey(pink, 0.999 * evidence + 1e-4)[0, 1].tolist() == [50, 150, 50]
     assert overlay_on_grey(pink, evidence)[0, 1::2].tolist() == [[100] * 3] * 2
+
+
+def test_tissue_between_the_mapped_regions_is_not_counted_as_neither(tmp_path):
+    slide, corner = make_tissue((320, 320)).slide(), np.array([[0, 0], [0, 319], [319, 0]])
+    parts, wholes = (compute_heatmaps(starter_model(), slide, regions=regions) for regions in ([corner], []))
+    write_heatmap(tmp_path / "a.ome.tif", parts["cancer"])
+    found = quadrat_test(read_heatmap(tmp_path / "a.ome.tif"), wholes["lymphocyte"], side_px=20)
+    expected = quadrat_test(wholes["cancer"], wholes["lymphocyte"], side_px=20, region=[corner])
+    assert np.abs(np.subtract(found.table, expected.table)).max() <= 6

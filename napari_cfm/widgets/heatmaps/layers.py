@@ -111,7 +111,11 @@ class HeatmapLayers:
         slide = self._session.slide
         for target in self.shown if slide is not None and self._overlays.belongs("heatmap") else ():
             heatmap, is_finished = self._drawn[target], self.layers[target].metadata["cfm_is_finished"]
-            if slide and (heatmap.extent.shape != slide.shape or (slide.is_whole_slide and not is_finished)):
+            if slide and (
+                heatmap.has_gaps
+                or heatmap.extent.shape != slide.shape
+                or (slide.is_whole_slide and not is_finished)
+            ):
                 return heatmap
         return None
 
