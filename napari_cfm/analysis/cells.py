@@ -24,34 +24,24 @@ def found_cells(
     regions: Sequence[np.ndarray] = (),
     area: str = WHOLE_IMAGE,
     progress: Progress = silent,
+    earlier: Kept[FoundCells] | None = None,
 ) -> Kept[FoundCells]:
+    """Finding the cells of a part leaves the `earlier` ones elsewhere, unless they are out of date."""
+    stamp, searched = Stamp.of(slide, model), tuple(regions)
+    old = earlier.value if searched and earlier is not None and earlier.stamp == stamp else None
+    if old is not None and not old.searched:
+        return Kept(old, stamp)
     nuclei = find_nuclei(
-        slide, model, bounds_of(regions) if len(regions) else None, progress=portion(progress, 0, 0.97)
+        slide, model, bounds_of(searched) if searched else None, progress=portion(progress, 0, 0.97)
     )
-    if len(regions):
-        nuclei = nuclei[points_inside(regions, nuclei.positions)]
+    if searched:
+        nuclei = nuclei[points_inside(searched, nuclei.positions)]
+    if old is not None and len(others := old.nuclei[~points_inside(searched, old.nuclei.positions)]):
+        nuclei, searched, area = nuclei.joined([others]), old.searched + searched, "The searched parts"
     nuclei = nuclei.in_reading_order()
     nuclei.prepare()
     notes = tuple(doubts_about(slide, [model] if model else []))
-    return Kept(FoundCells(nuclei, tuple(regions), area, notes), Stamp.of(slide, model))
-
-
-def with_earlier(kept: Kept[FoundCells], earlier: Kept[FoundCells] | None) -> Kept[FoundCells]:
-    """Finding the cells of one part leaves those of the others, unless they are out of date."""
-    new = kept.value
-    if earlier is None or earlier.stamp != kept.stamp or not new.searched:
-        return kept
-    old = earlier.value
-    if not old.searched:
-        return earlier
-    others = old.nuclei[~points_inside(new.searched, old.nuclei.positions)]
-    if not len(others):
-        return kept
-    nuclei = new.nuclei.joined([others]).in_reading_order()
-    nuclei.prepare()
-    return Kept(
-        FoundCells(nuclei, (*old.searched, *new.searched), "The searched parts", new.notes), kept.stamp
-    )
+    return Kept(FoundCells(nuclei, searched, area, notes), stamp)
 
 
 def find_along(run: HeatmapRun, slide: Slide, model: Model | None, progress: Progress = silent) -> None:

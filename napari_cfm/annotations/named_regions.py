@@ -40,6 +40,10 @@ def free_name(wanted: str, taken: Iterable[str]) -> str:
     return next(name for name in names if name.casefold() not in used)
 
 
+def excluded_polygons(regions: Sequence[NamedRegion]) -> list[np.ndarray]:
+    return [each.polygon for each in regions if each.is_excluded]
+
+
 def exclusions_text(regions: Sequence[NamedRegion]) -> str:
     names = [each.name for each in regions if each.is_excluded]
     listed = ", ".join(names[:5]) + (" and others" if len(names) > 5 else "")
@@ -53,7 +57,7 @@ def area_polygons(
 
     The area is a region's name, `ALL_REGIONS`, `WHOLE_IMAGE` or a window.
     """
-    excluded = [each.polygon for each in regions if each.is_excluded]
+    excluded = excluded_polygons(regions)
     if area == WHOLE_IMAGE and not excluded:
         return []
     if isinstance(area, Window) or area == WHOLE_IMAGE:

@@ -47,9 +47,6 @@ class Tiling:
         """(tiles, 2) top left pixels, row by row."""
         return np.mgrid[tiles.slices].reshape(2, -1).T * self.stride_px
 
-    def starting_in(self, pixels: Window) -> Window:
-        return Window(*(-(-edge // self.stride_px) for edge in pixels)).overlap(self.whole)
-
     def touching(self, pixels: Window) -> Window:
         near = (edge // self.stride_px - SQUARES + 1 for edge in pixels[:2])
         return Window(*near, *(-(-edge // self.stride_px) for edge in pixels[2:])).overlap(self.whole)

@@ -40,8 +40,11 @@ class Ki67Result:
     region: Sequence[np.ndarray] = ()
     is_cancer: np.ndarray | None = None
     """With a cancer model, which nuclei count."""
-    looks_like_he: bool = False
     notes: tuple[str, ...] = ()
+
+    @property
+    def looks_like_he(self) -> bool:
+        return H_AND_E_WARNING in self.notes
 
     @property
     def positions(self) -> np.ndarray:
@@ -139,11 +142,11 @@ def count_ki67(
         sized = slide.with_options(mpp=likely_mpp(slide) or ASSUMED_MPP)
     counted = 1.0 if cancer_model is None else 0.5
     staining = measure_staining(sized, stains, region, portion(progress, 0, counted))
-    is_he = looks_like_he(sized)
-    notes = [
-        *([H_AND_E_WARNING] if is_he else [] if staining.is_nuclear else [NOT_NUCLEAR]),
-        *doubts_about(sized),
-    ]
+    notes = doubts_about(sized)
+    if looks_like_he(sized):
+        notes.insert(0, H_AND_E_WARNING)
+    elif not staining.is_nuclear:
+        notes.insert(0, NOT_NUCLEAR)
     if slide.mpp is None and diameter_px is None:
         notes.append(f"The pixel size is unknown; going by the nuclei, {sized.mpp:.2g} µm was taken.")
     nuclei, is_cancer = replace(staining.nuclei, mpp=slide.mpp), None
@@ -159,7 +162,6 @@ def count_ki67(
         staining.stains,
         region,
         is_cancer,
-        is_he,
         tuple(notes),
     )
 

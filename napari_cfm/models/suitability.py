@@ -1,6 +1,7 @@
 """Naming what makes an image unsuitable: its stain, its pixel size, or tissue unlike the training tissue."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -24,7 +25,16 @@ _UNLIKE = 0.52  # how far a look may lie from the nearest training image's, in s
 _BARE_PX = 20_000  # of tissue for each nucleus: 200 in a mm², fewer than even stroma has
 _ADVICE = "Mark some of its cells before you trust the result."
 
-_known: WeakKeyDictionary[Slide, tuple[Sample | None, list[str]]] = WeakKeyDictionary()
+
+class _Examined(NamedTuple):
+    """A sample of an image's nuclei, and the doubts that hold whatever the model."""
+
+    sample: Sample | None
+    doubts: list[str]
+    has_wrong_size: bool = False
+
+
+_known: WeakKeyDictionary[Slide, _Examined] = WeakKeyDictionary()
 
 
 def doubts_about(slide: Slide, models: Sequence[Model] = ()) -> list[str]:
@@ -32,7 +42,7 @@ def doubts_about(slide: Slide, models: Sequence[Model] = ()) -> list[str]:
     tissue = tissue_of(slide)
     if not tissue.has_tissue:
         return [no_tissue_message(slide, tissue)]
-    sample, own = _examined(slide)
+    sample, own, _ = _examined(slide)
     doubts = [f"{slide.name}: {tissue.sentence}"] if tissue.is_much_left_out else []
     doubts += own
     for model in models:
@@ -56,22 +66,17 @@ def misfit(slide: Slide, model: Model) -> str:
     """Why the model's record says nothing about this image; empty if no reason is known."""
     if model.card.modality == "he" and slide.apparent_modality == "hdab":
         return "the image looks like H-DAB, and the model is for H&E"
-    sample = _examined(slide)[0]
-    return "the image's pixel size looks wrong" if sample is not None and _wrong_size(slide, sample) else ""
+    return "the image's pixel size looks wrong" if _examined(slide).has_wrong_size else ""
 
 
-def _examined(slide: Slide) -> tuple[Sample | None, list[str]]:
-    """A sample of its nuclei, and the doubts that hold whatever the model."""
+def _examined(slide: Slide) -> _Examined:
+    if (slide.mpp or 0) > COARSEST_MPP:
+        return _Examined(None, [])
     if slide not in _known:
-        sample, doubts = None, []
-        if (slide.mpp or 0) <= COARSEST_MPP:
-            sample = sample_of(slide, current_network())
-            doubts = [
-                doubt
-                for doubt in (_wrong_stain(slide), _wrong_size(slide, sample) or _faded(slide, sample))
-                if doubt
-            ]
-        _known[slide] = sample, doubts
+        sample = sample_of(slide, current_network())
+        wrong_size = _wrong_size(slide, sample)
+        doubts = _wrong_stain(slide), wrong_size or _faded(slide, sample)
+        _known[slide] = _Examined(sample, [doubt for doubt in doubts if doubt], bool(wrong_size))
     return _known[slide]
 
 

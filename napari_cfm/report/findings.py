@@ -1,7 +1,7 @@
 """All that is known about one image, and working it out for a report."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -30,7 +30,7 @@ from napari_cfm.scores.ihc import IhcScore
 from napari_cfm.scores.phenotypes import Phenotypes
 from napari_cfm.scores.tumour import TumourAreas, tumour_areas
 from napari_cfm.slides.slide import Slide
-from napari_cfm.spatial.cell_statistics import CellStatistics, cell_statistics
+from napari_cfm.spatial.cell_statistics import CellStatistics, cell_statistics, nuclei_statistics
 from napari_cfm.spatial.comparison import Comparison, QuadratSize, compare
 from napari_cfm.spatial.maps import tissue_map
 from napari_cfm.spots.checking import Agreement
@@ -153,9 +153,10 @@ class Findings:
             cells, searched = self.nuclei.cells, self.found.searched
         if len(cells):
             self.cell_regions = shared_polygons(self.whole, searched)
-            self.statistics = cell_statistics(cells, slide, self.cell_regions, progress)
-            if self.nuclei is not None:
-                self.statistics = replace(self.statistics, classes=self.nuclei.names)
+            if self.nuclei is None:
+                self.statistics = cell_statistics(cells, slide, self.cell_regions, progress)
+            else:
+                self.statistics = nuclei_statistics(self.nuclei, slide, self.cell_regions, progress)
         if self.nuclei and slide.mpp and slide.modality == "he" and "cancer" in self.nuclei.counts():
             self.tumour = tumour_areas(self.nuclei, slide)
 

@@ -77,7 +77,8 @@ def measure_ihc(
     if cancer_model is not None:
         check_cancer_model(cancer_model)
     tissue = require_tissue(slide, portion(progress, 0, 0.05))
-    if slide.options.modality != "hdab" and looks_like_he(slide):
+    is_he = looks_like_he(slide)
+    if is_he and slide.options.modality != "hdab":
         raise CfmError(
             f"{slide.name}: looks like H&E, which has no DAB to score. Choose an H-DAB image, "
             "or set its stain (--modality hdab)."
@@ -94,7 +95,7 @@ def measure_ihc(
             "so a negative result cannot be told from a failed stain. "
             "If its controls are positive, say that it is truly negative (--negative)."
         )
-    notes = [*doubts_about(slide), *(["This image looks like H&E."] if looks_like_he(slide) else [])]
+    notes = [*doubts_about(slide), *(["This image looks like H&E."] if is_he else [])]
     if tissue.light.sentence and not tissue.is_much_left_out:
         notes.append(tissue.light.sentence)
     if cancer_model is None:

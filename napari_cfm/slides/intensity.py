@@ -167,7 +167,7 @@ def guess_modality(layout: Layout, sample: np.ndarray) -> Modality:
 def doubt_about_grey(layout: Layout, sample: np.ndarray, guessed: Modality) -> list[str]:
     """Crowded nuclei leave no background to tell by."""
     is_stated = layout.is_fluorescence or any(map(is_nuclear_name, layout.channels))
-    if is_stated or not is_grey(sample) or not 0.2 < np.median(sample[:, 0]) / white_level(sample) < 0.55:
+    if is_stated or not 0.2 < np.median(sample[:, 0]) / white_level(sample) < 0.55:
         return []
     taken = "fluorescence, with bright" if guessed == "fluorescence" else "bright field, with dark"
     return [f"This grey picture is taken for {taken} nuclei. Set its stain if that is wrong."]
@@ -175,6 +175,8 @@ def doubt_about_grey(layout: Layout, sample: np.ndarray, guessed: Modality) -> l
 
 def is_grey(pixels: np.ndarray) -> bool:
     """Of (n, channels). A few of them usually settle it."""
+    if pixels.shape[1] == 1:
+        return True
     limit = 0.01 * white_level(few := pixels[:: len(pixels) // 20_000 + 1])
     return all(np.ptp(each.astype(np.float32), axis=1).max() <= limit for each in (few, pixels))
 

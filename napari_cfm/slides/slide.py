@@ -63,9 +63,8 @@ class Slide:
         sample, self.modality = intensity.sample_and_modality(self._source, options.modality)
         self._sample_digest = hashlib.sha256(sample.tobytes()).hexdigest()
         self.is_grey = intensity.is_grey(sample)
-        self.notes += (
-            [] if options.modality else intensity.doubt_about_grey(self.layout, sample, self.modality)
-        )
+        if self.is_grey and not options.modality:
+            self.notes += intensity.doubt_about_grey(self.layout, sample, self.modality)
         self.nuclear_channel: int | None = None
         self.cytoplasm_channel: int | None = None
         if self.is_fluorescence:

@@ -73,11 +73,11 @@ def read_h5ad(path: Path, image_shape: tuple[int, int]) -> Spots:
                 path, stored, shape, by_spot=stored.attrs["encoding-type"] == "csr_matrix"
             )
         libraries = [each for each in file.get("uns/spatial", {}).values() if hasattr(each, "keys")]
-        named = [len(set(texts(file["obs"][name]))) for name in _SECTIONS if f"obs/{name}" in file]
-        if (sections := max(named, default=len(libraries))) > 1:
+        named = [set(texts(file["obs"][name])) for name in _SECTIONS if f"obs/{name}" in file]
+        if (sections := max(map(len, named), default=len(libraries))) > 1:
             raise CfmError(f"{path}: it holds {sections} sections. Save this image's spots by themselves.")
         if len(libraries) > 1:  # AnnData keeps the others' when one section is picked out
-            own = {text for name in _SECTIONS if f"obs/{name}" in file for text in texts(file["obs"][name])}
+            own = set().union(*named)
             libraries = [each for each in libraries if each.name.rpartition("/")[2] in own]
         diameters = [
             float(each[name][()])

@@ -17,6 +17,7 @@ from napari_cfm.spots.spots import Spots, check_size
 
 _ARRAY_PITCH_UM = 200  # of Spatial Transcriptomics arrays, whose tables name a spot "{x}x{y}"
 _SAMPLED_ROWS = 100
+_COLUMNS_OF_COUNTS = 100  # a table this wide holds counts
 _IDS = ("barcode", "spot", "spot id", "id", "name")
 _FLAGS = ("selected", "in tissue")
 _ABOUT_SPOT = {"x", "y", "newx", "newy", "arrayrow", "arraycol", "diameter", "diameterpx", "index", ""}
@@ -28,7 +29,7 @@ def read_spot_tables(path: Path, counts: Path | None, mpp: float | None) -> Spot
     try:
         table, x, y = open_point_table(found)
     except CfmError as error:
-        if len(read_table(path).header) < _SAMPLED_ROWS:
+        if len(read_table(path).header) < _COLUMNS_OF_COUNTS:
             raise
         raise CfmError(
             f"{path}: it has values but no positions. Choose the table of the spots' positions, such as "

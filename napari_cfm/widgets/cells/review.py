@@ -11,6 +11,7 @@ from psygnal import Signal
 from napari_cfm.annotations.cells import Cells
 from napari_cfm.annotations.classes import colour_for
 from napari_cfm.annotations.corrections import CorrectedNuclei
+from napari_cfm.annotations.named_regions import excluded_polygons
 from napari_cfm.annotations.nuclei import HIDDEN, NUCLEUS
 from napari_cfm.annotations.regions import points_inside
 from napari_cfm.base.errors import CfmError
@@ -66,9 +67,9 @@ class CellReview:
         assert slide is not None
 
         def work(progress: Progress) -> Kept[FoundCells]:
-            from napari_cfm.analysis.cells import found_cells, with_earlier
+            from napari_cfm.analysis.cells import found_cells
 
-            return with_earlier(found_cells(slide, finder(), regions, area, progress), earlier)
+            return found_cells(slide, finder(), regions, area, progress, earlier)
 
         def done(kept: Kept[FoundCells]) -> None:
             self.slot.keep(kept)
@@ -166,7 +167,7 @@ class CellReview:
             colours[name] = (
                 own.colour if own else _PLAIN if name == NUCLEUS else colour_for(name, colours.values())
             )
-        excluded = [each.polygon for each in project.image().named_regions if each.is_excluded]
+        excluded = excluded_polygons(project.image().named_regions)
 
         def labels_of(rows: np.ndarray) -> np.ndarray:
             labels = corrected.labels_of(rows)

@@ -6,7 +6,12 @@ from functools import partial
 
 from qtpy.QtWidgets import QWidget
 
-from napari_cfm.annotations.named_regions import WHOLE_IMAGE, area_polygons, exclusions_text
+from napari_cfm.annotations.named_regions import (
+    WHOLE_IMAGE,
+    area_polygons,
+    excluded_polygons,
+    exclusions_text,
+)
 from napari_cfm.project import user_data
 from napari_cfm.widgets.cells.model_choice import ModelChoice, classifiers_in_use, lacks_classifier
 from napari_cfm.widgets.cells.review import CellReview
@@ -106,7 +111,7 @@ class AnalysisBox(QWidget):
             cells = corrected.merged()
             return cells[~points_inside(excluded, cells.positions)].counts()
 
-        if excluded := [each.polygon for each in regions if each.is_excluded]:
+        if excluded := excluded_polygons(regions):
             self._counting = Job(self._session, count_outside, show).start()
         else:
             show(corrected.counts())
