@@ -102,6 +102,7 @@ def test_xenas_names_for_the_gdcs_columns(tmp_path):
     assert outcome(tmp_path, header, "Dead,365.25,", "Alive,,730.5").months.tolist() == pytest.approx(
         [12, 24]
     )
+    assert outcome(tmp_path, header, "Dead,365.25,", "Alive,,730.5").source.endswith("An event is: Dead.")
 
 
 @pytest.mark.parametrize("row", ["b.png,B,#DIV/0!", "b.png,#N/A,0.5", "Total,,"])

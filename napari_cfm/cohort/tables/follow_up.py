@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_cfm.base.errors import CfmError
-from napari_cfm.base.tables import column_key
 from napari_cfm.cohort.patients import examples
 from napari_cfm.cohort.tables.columns import field_key
 from napari_cfm.cohort.tables.feature_table import Feature, FeatureTable
@@ -87,7 +86,7 @@ def follow_up(
     source = (
         f"Time is from {time.name}, in {unit}; status from {event.name}. An event is: {events or 'none'}."
     )
-    if column_key(event.name) not in _EVENTS:
+    if field_key(event.name) not in _EVENTS:
         source += " The results call its events deaths."
     return FollowUp(months, died == 1, source)
 

@@ -87,6 +87,7 @@ def _aligned(
 
 def _read(slide: Slide, progress: Progress) -> Density:
     progress(0.0, f"Reading {slide.name}")
+    tissue_of(slide, progress)  # `Density` would find it without progress or Cancel
     density = Density(slide)
     if density.is_blank:
         raise CfmError(f"{slide.name}: shows no tissue, so it cannot be aligned. Choose another image.")
