@@ -60,13 +60,13 @@ class User:
     def drag(self, session, *positions, modifier=PLAIN):
         canvas, points = self.canvas(session), [self.point(session, each) for each in positions]
         QTest.mousePress(canvas, LEFT, modifier, points[0])
-        for point in points[1:]:
+        for point, ahead in zip(points[1:], [*points[2:], points[-1]], strict=True):
             QTest.qWait(20)  # napari drops moves that come faster
-            at = QPointF(point)
+            at, onward = QPointF(point), QPointF(ahead - point)
             for _ in range(3):  # as from a real mouse, some come too soon for napari
                 move = QMouseEvent(QEvent.Type.MouseMove, at, at, Qt.MouseButton.NoButton, LEFT, modifier)
                 QApplication.sendEvent(canvas, move)
-                at = at + QPointF(1, 0) if point is not points[-1] else at
+                at = at + onward / max(onward.manhattanLength(), 1)  # on the path, in case napari takes it
         QTest.qWait(20)
         QTest.mouseRelease(canvas, LEFT, modifier, points[-1])
 
