@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_cfm.analysis.store import Packed, ResultKind
+from napari_cfm.annotations.named_regions import WHOLE_IMAGE
 from napari_cfm.annotations.nuclei import ARRAYS, Nuclei
 from napari_cfm.annotations.outlines import RAYS
 from napari_cfm.annotations.regions import covered_area, shared_polygons
@@ -28,7 +29,7 @@ class FoundCells(NamedTuple):
     nuclei: Nuclei
     searched: tuple[np.ndarray, ...] = ()
     """Polygons; none if the whole image was searched."""
-    area: str = "Whole image"
+    area: str = WHOLE_IMAGE
     notes: tuple[str, ...] = ()
 
     def within(self, area: str, polygons: list[np.ndarray]) -> tuple[str, list[np.ndarray]]:

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from napari_cfm.analysis.cells import find_along, found_cells
-from napari_cfm.analysis.kinds import CELLS, CHANNELS, IHC_SCORE, FoundCells, ScoredIhc
+from napari_cfm.analysis.kinds import CELLS, CHANNELS, IHC_SCORE, ScoredIhc
 from napari_cfm.analysis.records import ImageRecord, suited_finder
 from napari_cfm.analysis.stamps import Stamp, out_of_date
 from napari_cfm.analysis.store import Kept, ResultKind, ResultStore
 from napari_cfm.annotations.corrections import sources_text
 from napari_cfm.annotations.named_regions import WHOLE_IMAGE, area_polygons, exclusions_text
-from napari_cfm.annotations.nuclei import NUCLEUS
+from napari_cfm.annotations.nuclei import NUCLEUS, Nuclei
 from napari_cfm.annotations.regions import shared_polygons
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.files import write_atomically
@@ -28,10 +28,10 @@ from napari_cfm.models.model import Model
 from napari_cfm.project.attachments import USES_STARTER
 from napari_cfm.scores.ihc import measure_ihc
 from napari_cfm.scores.phenotypes import measure_channels
-from napari_cfm.scores.tumour import CAVEAT, tumour_areas
+from napari_cfm.scores.tumour import CAVEAT, shows_tumour, tumour_areas
 from napari_cfm.slides.options import ASSUMED_MPP, MODALITY_NAMES
 from napari_cfm.slides.slide import Slide
-from napari_cfm.spatial.cell_statistics import Measure, cell_statistics, nuclei_statistics
+from napari_cfm.spatial.cell_statistics import Measure, nuclei_statistics
 from napari_cfm.tissue.finding import tissue_of
 
 Row = dict[str, Any]
@@ -94,12 +94,8 @@ def measure_rows(
         record.kept_score(),
         record.kept_phenotypes(),
     )
-    cells = found and record.corrected(found).merged()
-    tumour = (
-        tumour_areas(cells, slide)
-        if cells and slide.mpp and slide.modality == "he" and "cancer" in cells.counts()
-        else None
-    )
+    cells = record.corrected(found).merged() if found else None
+    tumour = tumour_areas(cells, slide) if cells and shows_tumour(cells, slide) else None
     notes = [*problems, *(found.notes if found else ()), *(score.notes if score else ())]
     if found and slide.mpp is None:
         notes.append(f"The pixel size is unknown: {ASSUMED_MPP:g} µm was assumed, and no areas are given.")
@@ -112,14 +108,11 @@ def measure_rows(
         row |= {"Model": model, "Limits": " ".join(filter(None, limits))}
         try:
             polygons = area_polygons(record.regions, area, slide.shape)
-            measures = _cell_measures(record, found, polygons, row) if found else []
-            measures += tumour.measures(shared_polygons(polygons, found.searched)) if tumour and found else []
+            searched = shared_polygons(polygons, found.searched if found else ())
+            measures = [] if cells is None else _cell_measures(cells, slide, searched, row)
+            measures += tumour.measures(searched) if tumour else []
             measures += score.within(polygons).measures() if score else []
-            if phenotypes:
-                tissue_mm2 = cell_statistics(phenotypes.measured.nuclei[:0].cells, slide, polygons).tissue_mm2
-                measures += phenotypes.within(polygons).measures(
-                    tissue_mm2, bool(phenotypes.settings.phenotypes)
-                )
+            measures += phenotypes.within(polygons).measures(slide) if phenotypes else []
             row |= {each.heading: each.value for each in measures} | {"Notes": " ".join(dict.fromkeys(notes))}
         except CfmError as error:
             row["Notes"] = str(error)
@@ -127,11 +120,8 @@ def measure_rows(
     return rows
 
 
-def _cell_measures(
-    record: ImageRecord, found: FoundCells, polygons: list[np.ndarray], row: Row
-) -> list[Measure]:
-    cells = record.corrected(found).merged()
-    statistics = nuclei_statistics(cells, record.case.open(), shared_polygons(polygons, found.searched))
+def _cell_measures(cells: Nuclei, slide: Slide, regions: list[np.ndarray], row: Row) -> list[Measure]:
+    statistics = nuclei_statistics(cells, slide, regions)
     row["Cells are"] = sources_text(cells[statistics.was_counted])
     if set(cells.names) == {NUCLEUS}:
         return [each for each in statistics.measures() if not each.name.endswith(NUCLEUS)]

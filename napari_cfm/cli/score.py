@@ -67,7 +67,6 @@ def score(
     from napari_cfm.scores.ihc import COLOURS, IhcScore, IhcSettings, measure_ihc
     from napari_cfm.scores.phenotypes import Phenotypes, PhenotypeSettings, measure_channels, parse_phenotype
     from napari_cfm.slides.open import open_slide
-    from napari_cfm.spatial.cell_statistics import cell_statistics
     from napari_cfm.tissue.finding import tissue_of
 
     slide, window, no_corrections = open_slide(image, **image_options), parse_region(region), np.empty((0, 3))
@@ -84,9 +83,7 @@ def score(
                 phenotypes=tuple(phenotype or ()),
             )
             scored = Phenotypes(measure_channels(slide, progress), chosen, no_corrections, regions)
-            measures = scored.measures(
-                cell_statistics(scored.measured.nuclei[:0].cells, slide, regions).tissue_mm2, bool(phenotype)
-            )
+            measures = scored.measures(slide)
             notes, lines = list(scored.measured.notes), _lines(measures)
             lines += [
                 f"Cutoff: {name} above "

@@ -67,11 +67,10 @@ def score_blocks(found: Findings) -> list[Block]:
         ]
     if (phenotypes := found.phenotypes) is not None:
         cells = phenotypes.labelled()[0]
-        tissue_mm2 = cell_statistics(cells[:0].cells, found.slide, phenotypes.regions).tissue_mm2
         limits = ", ".join(f"{name} {phenotypes.thresholds[name]:g}" for name in phenotypes.measured.markers)
         blocks += [
             _nuclei_figure("phenotypes", found.slide, cells, phenotypes.colours),
-            _measures("phenotypes", phenotypes.measures(tissue_mm2, bool(phenotypes.settings.phenotypes))),
+            _measures("phenotypes", phenotypes.measures(found.slide)),
             Text(f"Positive above: {limits}.", "note"),
         ]
     return blocks

@@ -28,7 +28,7 @@ from napari_cfm.project.attachments import IHC_MARKER
 from napari_cfm.relevance.scores import image_score, scores_images
 from napari_cfm.scores.ihc import IhcScore
 from napari_cfm.scores.phenotypes import Phenotypes
-from napari_cfm.scores.tumour import TumourAreas, tumour_areas
+from napari_cfm.scores.tumour import TumourAreas, shows_tumour, tumour_areas
 from napari_cfm.slides.slide import Slide
 from napari_cfm.spatial.cell_statistics import CellStatistics, cell_statistics, nuclei_statistics
 from napari_cfm.spatial.comparison import Comparison, QuadratSize, compare
@@ -157,7 +157,7 @@ class Findings:
                 self.statistics = cell_statistics(cells, slide, self.cell_regions, progress)
             else:
                 self.statistics = nuclei_statistics(self.nuclei, slide, self.cell_regions, progress)
-        if self.nuclei and slide.mpp and slide.modality == "he" and "cancer" in self.nuclei.counts():
+        if self.nuclei and shows_tumour(self.nuclei, slide):
             self.tumour = tumour_areas(self.nuclei, slide)
 
     def _test(self, size: QuadratSize, vary: bool, progress: Progress) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, FiniteFloat
 from scipy.spatial import KDTree
 
+from napari_cfm.annotations.cells import Cells
 from napari_cfm.annotations.corrections import SAME_CELL_PX
 from napari_cfm.annotations.nuclei import Nuclei
 from napari_cfm.annotations.regions import points_inside
@@ -19,7 +20,7 @@ from napari_cfm.models.measuring import measure_cells
 from napari_cfm.models.suitability import doubts_about
 from napari_cfm.scores.ihc import REMOVED_GRADE, require_pixel_size
 from napari_cfm.slides.slide import Slide
-from napari_cfm.spatial.cell_statistics import PER_MM2, Measure
+from napari_cfm.spatial.cell_statistics import PER_MM2, Measure, cell_statistics
 
 OTHER = "other"
 MAX_PHENOTYPES = 32
@@ -213,7 +214,9 @@ class Phenotypes:
                         found[source, target] = float(median) * (nuclei.mpp or np.nan)
         return found
 
-    def measures(self, tissue_mm2: float | None, with_distances: bool = True) -> list[Measure]:
+    def measures(self, slide: Slide) -> list[Measure]:
+        """Distances are given only between phenotypes that the user named."""
+        tissue_mm2 = cell_statistics(Cells(), slide, self.regions).tissue_mm2
         cells = int(self.is_counted.sum())
         measures = [Measure("Measured cells", cells)]
         for name, own in self.members.items():
@@ -223,7 +226,7 @@ class Phenotypes:
                 Measure(f"Share: {name}", 100 * count / cells if cells else None, "%"),
                 Measure(f"Density: {name}", count / tissue_mm2 if tissue_mm2 else None, PER_MM2),
             ]
-        distances = self.distances_um() if with_distances else {}
+        distances = self.distances_um() if self.settings.phenotypes else {}
         return measures + [
             Measure(f"{source} to nearest {target}: median", value, "µm")
             for (source, target), value in distances.items()

@@ -98,6 +98,11 @@ class TumourAreas:
         ]
 
 
+def shows_tumour(cells: Nuclei, slide: Slide) -> bool:
+    """Whether tables and reports give its `tumour_areas`."""
+    return bool(slide.mpp) and slide.modality == "he" and "cancer" in cells.counts()
+
+
 def tumour_areas(cells: Nuclei, slide: Slide, progress: Progress = silent) -> TumourAreas:
     mpp = require_pixel_size(slide)
     pixel_um = max(math.ceil(math.sqrt(math.prod(slide.shape) * mpp**2 / _MOST_PX)), 1)

@@ -3,7 +3,7 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,19 +14,23 @@ DEFAULT_BYTES = 32 * 2**20
 _BYTES_A_THREAD = 40 * 2**20  # the pixels under a block of a 40x scan, which are read more than once
 
 
+Piece = TypeVar("Piece")
+"""An array, or anything else with `nbytes`."""
+
+
 class RecentPieces:
     """A thread-safe store with a size limit. The newest piece stays, however large it is."""
 
     def __init__(self, limit_bytes: int = DEFAULT_BYTES) -> None:
         self._limit_bytes, self._size_bytes = limit_bytes, 0
-        self._pieces: OrderedDict[Hashable, np.ndarray] = OrderedDict()
+        self._pieces: OrderedDict[Hashable, Any] = OrderedDict()
         self._making: dict[Hashable, threading.Lock] = {}
         self._lock = threading.Lock()
 
     def __contains__(self, key: Hashable) -> bool:
         return key in self._pieces
 
-    def get(self, key: Hashable, make: Callable[[], np.ndarray]) -> np.ndarray:
+    def get(self, key: Hashable, make: Callable[[], Piece]) -> Piece:
         """The piece, made once even if several threads ask at the same moment."""
         with self._lock:
             if key in self._pieces:
@@ -41,7 +45,7 @@ class RecentPieces:
                 self._making.pop(key, None)
                 if key not in self._pieces:
                     self._pieces[key] = piece
-                    self._size_bytes += piece.nbytes
+                    self._size_bytes += self._pieces[key].nbytes
                 while self._size_bytes > self._limit_bytes and len(self._pieces) > 1:
                     self._size_bytes -= self._pieces.popitem(last=False)[1].nbytes
         return piece

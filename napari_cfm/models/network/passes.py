@@ -1,7 +1,5 @@
 """One pass of the network over one block of a slide, and the blocks that were passed last."""
 
-import threading
-from collections import OrderedDict
 from dataclasses import dataclass
 
 import cv2
@@ -17,11 +15,12 @@ from napari_cfm.features.view import Grid
 from napari_cfm.features.wordmap import BLOCK_PX
 from napari_cfm.models.network.contrast import local_contrast, with_dab_tamed
 from napari_cfm.models.network.weights import MAP_LEVELS, STRIDES, Network
+from napari_cfm.slides.pieces import RecentPieces
 from napari_cfm.slides.slide import Slide
 from napari_cfm.tissue.finding import tissue_of
 
 MARGIN_PX = 48
-_KEPT_BYTES = 240 * 2**20
+_recent = RecentPieces(240 * 2**20)
 _CHANCES = (1 / (1 + np.exp(-MAP_LEVELS[0] * (np.arange(256) - MAP_LEVELS[1])))).astype(np.float32)
 
 
@@ -115,11 +114,12 @@ class Passes(Grid):
 
     def of(self, block: Window) -> Pass:
         """For one of `blocks`. It covers the block's tissue and a margin."""
-        key = (*self.key, block)
-        if (found := _recent.get(key)) is None:
+
+        def passed() -> Pass:
             window = self.aligned(self.tissue.trimmed(block, self.downsample).grown(MARGIN_PX))
-            found = _recent.put(key, Pass.over(self.network, window, *self.read(window)))
-        return found
+            return Pass.over(self.network, window, *self.read(window))
+
+        return _recent.get((*self.key, block), passed)
 
     def aligned(self, window: Window) -> Window:
         """Cut to the image, and then grown to multiples of 16."""
@@ -160,28 +160,6 @@ class Passes(Grid):
         for done, _ in enumerate(parallel_map(fill, range(len(corners))), 1):
             progress(done / len(corners), "Describing the cells")
         return features, on_nucleus
-
-
-class _Recent:
-    def __init__(self) -> None:
-        self._kept: OrderedDict[tuple[object, ...], Pass] = OrderedDict()
-        self._lock = threading.Lock()
-
-    def get(self, key: tuple[object, ...]) -> Pass | None:
-        with self._lock:
-            if key in self._kept:
-                self._kept.move_to_end(key)
-            return self._kept.get(key)
-
-    def put(self, key: tuple[object, ...], made: Pass) -> Pass:
-        with self._lock:
-            self._kept[key] = made
-            while sum(each.nbytes for each in self._kept.values()) > _KEPT_BYTES:
-                self._kept.popitem(last=False)
-        return made
-
-
-_recent = _Recent()
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)

@@ -126,7 +126,7 @@ class ModelShelf:
         session, previous = self._session, self._project
         self._project = project = session.project
         if previous is not None:
-            in_use = [*session.classifiers, *session.marker_models.values()]
+            in_use = session.all_models
             self._from_files = [each for each in self._from_files if each in in_use and previous.is_practice]
             self._unsaved.clear()
             session.marker_models.clear()
@@ -141,7 +141,7 @@ class ModelShelf:
     def _restore(self, project: Project, models: list[Model], problems: list[str]) -> None:
         session = self._session
         if project is self._project:
-            newer = [*session.classifiers, *session.marker_models.values()]
+            newer = session.all_models
             self._use([*models, *newer])
             if problems:
                 session.notify(" ".join(problems), "warning")

@@ -58,7 +58,7 @@ class ResultsBox(QWidget):
         from napari_cfm.analysis.records import records_of
 
         session, project = self._session, self._workspace.project()
-        models = [*session.classifiers, *session.marker_models.values()]
+        models = session.all_models
         return [each.id for each in project.images], records_of(project, self._workspace.cases()), models
 
     def _read_saved(self) -> None:
@@ -132,13 +132,11 @@ class ResultsBox(QWidget):
         self._refresh_buttons()
 
     def _export(self) -> None:
-        from napari_cfm.base.tables import write_rows
+        from napari_cfm.base.tables import write_table
 
         name, frame = f"{self._workspace.project().name} results.csv", self.frame
         if frame is not None and (
             path := dialogs.save_file("Export the table", name, "Tables (*.csv *.xlsx)")
         ):
-            write_rows(
-                path, list(frame.columns), frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
-            )
+            write_table(path, frame)
             self.note.say(f"Saved {path.name}.")

@@ -103,10 +103,7 @@ def _of_project(session: Session) -> Gather:
 
     workspace = session.service(Workspace)
     workspace.leaving.emit()  # so that what was just made is on disk
-    records, models = (
-        records_of(workspace.project(), workspace.cases()),
-        [*session.classifiers, *session.marker_models.values()],
-    )
+    records, models = records_of(workspace.project(), workspace.cases()), session.all_models
 
     def gather(progress: Progress) -> list[Chapter]:
         from napari_cfm.report.cohort import cases_chapters
@@ -121,7 +118,7 @@ def _of_image(session: Session) -> Gather:
     """What is on screen, taken now so that the user can go on working."""
     from napari_cfm.report.case import case_chapters
 
-    found, in_use = _on_screen(session), [*session.classifiers, *session.marker_models.values()]
+    found, in_use = _on_screen(session), session.all_models
     results = session.service(Results)
     used = {heatmap.model_identity for heatmap in session.heatmaps.values()}
     used |= {slot.kept.stamp.model for slot in (results.cells, results.ihc) if slot.kept is not None}

@@ -14,6 +14,7 @@ from napari_cfm.analysis.kinds import QuadratTests
 from napari_cfm.analysis.records import phenotype_settings, section_digest
 from napari_cfm.analysis.stamps import Stamp
 from napari_cfm.analysis.store import Kept
+from napari_cfm.annotations.named_regions import WHOLE_IMAGE
 from napari_cfm.base.progress import Progress
 from napari_cfm.ihc.saved import ROLES
 from napari_cfm.ihc.signals import IHC, PREDICTION, Signal, comparable, signals_of, usual_pairs
@@ -139,7 +140,7 @@ class QuadratTesting:
             parts += [
                 each
                 for each in entry.named_regions
-                if each.is_excluded or self._regions.state.area != "Whole image"
+                if each.is_excluded or self._regions.state.area != WHOLE_IMAGE
             ]
             if "marked " in names:
                 parts.append(

@@ -21,7 +21,7 @@ from napari_cfm.project.attachments import PHENOTYPE_SETTINGS
 from napari_cfm.project.project import Project, counted
 from napari_cfm.scores.ihc import REMOVED_GRADE
 from napari_cfm.scores.phenotypes import MAX_PHENOTYPES, Phenotypes, measure_channels, parse_phenotype
-from napari_cfm.spatial.cell_statistics import Measure, cell_statistics
+from napari_cfm.spatial.cell_statistics import Measure
 from napari_cfm.widgets.cells.review import FINEST_OUTLINE_PX
 from napari_cfm.widgets.cells.stale_note import StaleNote, changes_since
 from napari_cfm.widgets.common.forms import Form
@@ -270,16 +270,7 @@ class PhenotypeBox(QWidget):
     def _figures(self) -> Figures:
         phenotypes, slide = self._current(), self._session.slide
         assert slide is not None
-
-        def figures() -> tuple[list[Measure], tuple[str, ...]]:
-            tissue_mm2 = cell_statistics(
-                phenotypes.measured.nuclei[:0].cells, slide, phenotypes.regions
-            ).tissue_mm2
-            return phenotypes.measures(
-                tissue_mm2, bool(phenotypes.settings.phenotypes)
-            ), phenotypes.measured.notes
-
-        return figures
+        return lambda: (phenotypes.measures(slide), phenotypes.measured.notes)
 
     def _writer(self) -> Callable[[Path], None]:
         phenotypes = self._current()

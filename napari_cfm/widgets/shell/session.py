@@ -155,6 +155,11 @@ class Session:
         self.marker_models[model.card.targets[0]] = model
         self.models_changed.emit()
 
+    @property
+    def all_models(self) -> list[Model]:
+        """Of every stain, and the marker models."""
+        return [*self.classifiers, *self.marker_models.values()]
+
     def model_for(self, target: str) -> Model | None:
         """The model in use that maps `target`."""
         return next(
