@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from benchmarks.common import machine
-from napari_cfm.spatial.quadrat import SIGNIFICANCE, quadrat_test
+from napari_cfm.quadrats.quadrat import SIGNIFICANCE, quadrat_test
 
 SIDE_PX = 100
 BLURS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4)  # of the width

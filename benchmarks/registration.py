@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import machine, reference_data
-from napari_cfm.ihc.registration.register import register
-from napari_cfm.ihc.registration.transform import apply_affine, fit_affine
+from napari_cfm.alignment.register import register
+from napari_cfm.alignment.transform import apply_affine, fit_affine
 from napari_cfm.slides.open import open_slide
 from napari_cfm.slides.slide import Slide
 

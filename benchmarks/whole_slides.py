@@ -90,7 +90,7 @@ def time_parts(
     use_cores(2)
     os.environ["CFM_PRECISION"] = precision
     from napari_cfm import find_nuclei, load_model, starter_model, write_cells, write_nuclei
-    from napari_cfm.analysis.cells import find_along
+    from napari_cfm.results.cells import find_along
     from napari_cfm.heatmaps.compute import HeatmapRun
     from napari_cfm.heatmaps.files import write_heatmap
     from napari_cfm.slides.slide import Slide

@@ -13,9 +13,9 @@ import numpy as np
 
 from benchmarks.assembled_slides import assemble_slide
 from benchmarks.common import machine
-from napari_cfm.analysis.kinds import CELLS, FoundCells
-from napari_cfm.analysis.stamps import Stamp
-from napari_cfm.analysis.store import Kept, ResultStore
+from napari_cfm.results.kinds import CELLS, FoundCells
+from napari_cfm.results.stamps import Stamp
+from napari_cfm.results.store import Kept, ResultStore
 from napari_cfm.annotations.nuclei import Nuclei
 from napari_cfm.base.geometry import Window
 from napari_cfm.heatmaps.heatmap import Heatmap

@@ -13,7 +13,7 @@ from .heatmaps.files import read_heatmap as read_heatmap
 from .heatmaps.files import write_heatmap as write_heatmap
 from .heatmaps.heatmap import Heatmap as Heatmap
 from .ihc.ki67 import count_ki67 as count_ki67
-from .ihc.registration.register import register as register
+from .alignment.register import register as register
 from .models.cell.starter import starter_model as starter_model
 from .models.finding import find_cells as find_cells
 from .models.finding import find_nuclei as find_nuclei
@@ -27,4 +27,4 @@ from .relevance.evaluation import evaluate as evaluate
 from .relevance.scores import image_score as image_score
 from .slides.open import open_slide as open_slide
 from .slides.slide import Slide as Slide
-from .spatial.quadrat import quadrat_test as quadrat_test
+from .quadrats.quadrat import quadrat_test as quadrat_test

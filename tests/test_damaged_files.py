@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from roifile import ImagejRoi
 
-from napari_cfm.analysis.records import records_of
+from napari_cfm.results.records import records_of
 from napari_cfm.annotations.exchange import read_annotations
 from napari_cfm.base.errors import CfmError
 from napari_cfm.cohort.tables.follow_up import follow_up

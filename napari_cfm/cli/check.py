@@ -33,7 +33,7 @@ def check(
 ) -> None:
     """Check a heatmap against genes measured in spots, or against an IHC section."""
     from napari_cfm.heatmaps.files import read_heatmap
-    from napari_cfm.ihc.saved import SavedSection, SectionSettings
+    from napari_cfm.sections.saved import SavedSection, SectionSettings
     from napari_cfm.project.cases import Case
     from napari_cfm.slides.open import open_slide
     from napari_cfm.spots.checking import check_heatmap

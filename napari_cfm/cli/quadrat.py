@@ -12,7 +12,7 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.cli.common import AsJson, Mpp, note, print_json, progress_bar, with_encoding
 
 if TYPE_CHECKING:
-    from napari_cfm.spatial.comparison import QuadratSize
+    from napari_cfm.quadrats.comparison import QuadratSize
 
 SidePx = Annotated[float | None, typer.Option(metavar="N", help="The quadrats' side in pixels.")]
 SideUm = Annotated[float | None, typer.Option(metavar="N", help="The quadrats' side in µm.")]
@@ -24,7 +24,7 @@ _Class = Annotated[str | None, typer.Option(metavar="CLASS", help="If this map i
 
 
 def quadrat_size(side_px: float | None, side_um: float | None, side_percent: float | None) -> QuadratSize:
-    from napari_cfm.spatial.comparison import QuadratSize
+    from napari_cfm.quadrats.comparison import QuadratSize
 
     sides: dict[Any, float | None] = {"px": side_px, "um": side_um, "percent": side_percent}
     given = [QuadratSize(value, unit) for unit, value in sides.items() if value is not None]
@@ -72,13 +72,13 @@ def quadrat(
     as_json: AsJson = False,
 ) -> None:
     """Test whether two maps of one image are co-localised."""
-    from napari_cfm.ihc.map_files import holds_cells, read_cells_map, read_map
+    from napari_cfm.sections.map_files import holds_cells, read_cells_map, read_map
     from napari_cfm.slides.open import open_slide
     from napari_cfm.slides.options import SlideOptions
     from napari_cfm.slides.slide import ORDINARY_PX
-    from napari_cfm.spatial.comparison import compare
-    from napari_cfm.spatial.maps import tissue_map
-    from napari_cfm.spatial.quadrat_display import result_lines
+    from napari_cfm.quadrats.comparison import compare
+    from napari_cfm.quadrats.maps import tissue_map
+    from napari_cfm.quadrats.display import result_lines
 
     size = quadrat_size(side_px, side_um, side_percent)
     SlideOptions().changed("--mpp", mpp=mpp)

@@ -43,9 +43,9 @@ def register(
     image_options: ImageOptions,
 ) -> None:
     """Align a neighbouring section at any angle, flip and pixel size. Image options but --mpp are FIXED's."""
-    from napari_cfm.ihc.registration import point_files
-    from napari_cfm.ihc.registration import register as registration
-    from napari_cfm.ihc.registration.warped_file import usual_downsample, write_warped
+    from napari_cfm.alignment import point_files
+    from napari_cfm.alignment import register as registration
+    from napari_cfm.alignment.warped_file import usual_downsample, write_warped
     from napari_cfm.slides.open import open_slide
 
     files = {"transform": out / "transform.json", "warped": out / "warped.ome.tif"}

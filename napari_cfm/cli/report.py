@@ -16,7 +16,7 @@ from napari_cfm.cli.image_options import ImageOptions, with_image_options
 from napari_cfm.cli.quadrat import SidePercent, SidePx, SideUm, quadrat_size
 
 if TYPE_CHECKING:
-    from napari_cfm.analysis.records import ImageRecord
+    from napari_cfm.results.records import ImageRecord
     from napari_cfm.models.model import Model
     from napari_cfm.project.cases import Case
     from napari_cfm.report.document import Chapter
@@ -61,7 +61,7 @@ def report(
 ) -> None:
     """Write one self-contained HTML report for a case or a cohort."""
     command = _command_line(dict(locals()))
-    from napari_cfm.ihc.saved import SavedSection, SectionSettings
+    from napari_cfm.sections.saved import SavedSection, SectionSettings
     from napari_cfm.project.cases import Case
     from napari_cfm.project.storage import is_project
     from napari_cfm.report import cohort
@@ -131,7 +131,7 @@ def _command_line(arguments: dict[str, Any]) -> str:
 
 def _read_cohort(source: Path, image_options: ImageOptions) -> tuple[list[ImageRecord], list[Path]]:
     """Its images, and a project's models."""
-    from napari_cfm.analysis.records import ImageRecord, records_of
+    from napari_cfm.results.records import ImageRecord, records_of
     from napari_cfm.project.project import Project
     from napari_cfm.project.reading import is_project_path, read_cases
 
@@ -178,7 +178,7 @@ def _one_case(
     command: str,
     progress: Any,
 ) -> list[Chapter]:
-    from napari_cfm.analysis.records import ImageRecord
+    from napari_cfm.results.records import ImageRecord
     from napari_cfm.annotations.exchange import read_cells
     from napari_cfm.ihc.ki67 import count_ki67
     from napari_cfm.report.case import case_chapters

@@ -11,10 +11,10 @@ from napari_cfm.cohort.reliability import beats_chance
 from napari_cfm.cohort.training import verdict
 from napari_cfm.heatmaps.colours import colour_table
 from napari_cfm.ihc import composites
-from napari_cfm.ihc.renderings import Rendering, heatmap_rendering, papers_comparison, section_rendering
-from napari_cfm.ihc.saved import ROLES
-from napari_cfm.ihc.section import Section
-from napari_cfm.ihc.signals import usual_marker
+from napari_cfm.renderings.pictures import Rendering, heatmap_rendering, papers_comparison, section_rendering
+from napari_cfm.sections.saved import ROLES
+from napari_cfm.sections.section import Section
+from napari_cfm.sections.signals import usual_marker
 from napari_cfm.ihc.stains import Stains
 from napari_cfm.models.model import Model
 from napari_cfm.report.cells import cell_blocks, counts_sentence, ki67_blocks, score_blocks
@@ -24,7 +24,7 @@ from napari_cfm.report.findings import Findings
 from napari_cfm.report.quadrat_figures import quadrat_rows, quadrats_on, sensitivity_figure
 from napari_cfm.report.spot_figures import agreement_figure
 from napari_cfm.slides.options import MODALITY_NAMES
-from napari_cfm.spatial.quadrat_display import statistics_text
+from napari_cfm.quadrats.display import statistics_text
 from napari_cfm.tissue.finding import tissue_of
 
 _PICTURE_PX = 1000

@@ -10,7 +10,7 @@ from napari_cfm.annotations.nuclei import Nuclei, counts_text
 from napari_cfm.annotations.regions import shared_polygons
 from napari_cfm.base.errors import CfmError
 from napari_cfm.ihc import ki67
-from napari_cfm.ihc.overlays import outline_rendering, rgb
+from napari_cfm.renderings.overlays import outline_rendering, rgb
 from napari_cfm.report.document import Block, Illustration, ReportTable, Text
 from napari_cfm.report.figures import FigurePanel, pictures_figure
 from napari_cfm.report.findings import Findings

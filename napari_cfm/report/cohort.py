@@ -7,13 +7,13 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from napari_cfm.analysis.records import ImageRecord
+from napari_cfm.results.records import ImageRecord
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.base.tables import read_table
 from napari_cfm.cohort.results import STORE, ScreenResults, load_results
-from napari_cfm.ihc.renderings import papers_comparison
-from napari_cfm.ihc.signals import IHC, PREDICTION
+from napari_cfm.renderings.pictures import papers_comparison
+from napari_cfm.sections.signals import IHC, PREDICTION
 from napari_cfm.models.model import Model
 from napari_cfm.report.case import chance_warnings, command_blocks, model_blocks, picture_of
 from napari_cfm.report.cohort_figures import cohort_figure, table_path
@@ -21,8 +21,8 @@ from napari_cfm.report.document import Block, Chapter, Illustration, ReportTable
 from napari_cfm.report.figures import pictures_figure
 from napari_cfm.report.findings import Findings
 from napari_cfm.report.paper_figures import ratios_figure
-from napari_cfm.spatial.comparison import QuadratSize
-from napari_cfm.spatial.quadrat_display import statistics_text
+from napari_cfm.quadrats.comparison import QuadratSize
+from napari_cfm.quadrats.display import statistics_text
 
 MAX_PICTURED = 100
 _PICTURE_PX = 400

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from napari_cfm.analysis.cells import found_cells
-from napari_cfm.analysis.kinds import CELLS, CHANNELS, IHC_SCORE, FoundCells
-from napari_cfm.analysis.records import ImageRecord
-from napari_cfm.analysis.stamps import Stamp, out_of_date
+from napari_cfm.results.cells import found_cells
+from napari_cfm.results.kinds import CELLS, CHANNELS, IHC_SCORE, FoundCells
+from napari_cfm.results.records import ImageRecord
+from napari_cfm.results.stamps import Stamp, out_of_date
 from napari_cfm.annotations.corrections import sources_text
 from napari_cfm.annotations.named_regions import WHOLE_IMAGE, area_polygons
 from napari_cfm.annotations.nuclei import Nuclei
@@ -19,8 +19,8 @@ from napari_cfm.cohort.reliability import Judgement, judge
 from napari_cfm.heatmaps.compute import compute_heatmaps
 from napari_cfm.heatmaps.heatmap import Heatmap
 from napari_cfm.ihc.ki67 import Ki67Result
-from napari_cfm.ihc.section import Section
-from napari_cfm.ihc.signals import comparable, signals_of, stained_marker, usual_marker, usual_pairs
+from napari_cfm.sections.section import Section
+from napari_cfm.sections.signals import comparable, signals_of, stained_marker, usual_marker, usual_pairs
 from napari_cfm.models.finding import can_find_cells
 from napari_cfm.models.model import Model
 from napari_cfm.models.suitability import doubts_about, misfit
@@ -31,8 +31,8 @@ from napari_cfm.scores.phenotypes import Phenotypes
 from napari_cfm.scores.tumour import TumourAreas, shows_tumour, tumour_areas
 from napari_cfm.slides.slide import Slide
 from napari_cfm.spatial.cell_statistics import CellStatistics, cell_statistics, nuclei_statistics
-from napari_cfm.spatial.comparison import Comparison, QuadratSize, compare
-from napari_cfm.spatial.maps import tissue_map
+from napari_cfm.quadrats.comparison import Comparison, QuadratSize, compare
+from napari_cfm.quadrats.maps import tissue_map
 from napari_cfm.spots.checking import Agreement
 from napari_cfm.tissue.finding import tissue_of
 

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from napari_cfm.analysis.records import ImageRecord
+from napari_cfm.results.records import ImageRecord
 from napari_cfm.annotations.exchange import write_cells
 from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.cohort.training import train_from_table
 from napari_cfm.heatmaps.files import heatmap_name, write_heatmap
-from napari_cfm.ihc.saved import SavedSection
+from napari_cfm.sections.saved import SavedSection
 from napari_cfm.models.cell.live import LiveLearner
 from napari_cfm.models.cell.starter import starter_model
 from napari_cfm.models.store import save_model
@@ -19,7 +19,7 @@ from napari_cfm.report.document import write_report
 from napari_cfm.report.findings import Findings
 from napari_cfm.samples.synthetic_set import MARKER, synthetic_set
 from napari_cfm.slides.open import open_slide
-from napari_cfm.spatial.comparison import QuadratSize
+from napari_cfm.quadrats.comparison import QuadratSize
 
 REPORT_NAME = "report.html"
 _MARKED_PATIENTS = 5

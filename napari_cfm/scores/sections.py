@@ -7,7 +7,7 @@ import numpy as np
 from napari_cfm.annotations.cells import Cells
 from napari_cfm.annotations.outlines import DIRECTIONS, RAYS
 from napari_cfm.base.errors import CfmError
-from napari_cfm.ihc.registration.alignment import Alignment
+from napari_cfm.alignment.alignment import Alignment
 from napari_cfm.scores.ihc import MeasuredIhc
 from napari_cfm.slides.slide import Slide
 from napari_cfm.spatial.cell_statistics import cell_statistics

@@ -16,7 +16,7 @@ from napari_cfm.base.progress import Progress, silent
 from napari_cfm.scores.ihc import require_pixel_size
 from napari_cfm.slides.slide import Slide
 from napari_cfm.spatial.cell_statistics import PER_MM2, Measure, tumour_nests
-from napari_cfm.spatial.maps import Lattice, inside_polygons
+from napari_cfm.quadrats.maps import Lattice, inside_polygons
 from napari_cfm.tissue.finding import tissue_of
 
 CAVEAT = "These figures were not compared with pathologists' scores, and count benign epithelium as tumour."

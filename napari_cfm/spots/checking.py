@@ -14,8 +14,8 @@ from napari_cfm.heatmaps.heatmap import Heatmap
 from napari_cfm.models.card import NO_TEST
 from napari_cfm.models.suitability import doubts_about
 from napari_cfm.slides.slide import Slide
-from napari_cfm.spatial.maps import array_map
-from napari_cfm.spatial.quadrat import QuadratResult, quadrat_test
+from napari_cfm.quadrats.maps import array_map
+from napari_cfm.quadrats.quadrat import QuadratResult, quadrat_test
 from napari_cfm.spots.dependence import Waves, correlations
 from napari_cfm.spots.reading import FEWEST_SPOTS
 from napari_cfm.spots.sampling import heatmap_at, looks_of

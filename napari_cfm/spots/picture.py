@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_cfm.base.geometry import Window
 from napari_cfm.heatmaps.colours import grey
-from napari_cfm.ihc.renderings import Rendering
+from napari_cfm.renderings.pictures import Rendering
 from napari_cfm.slides.slide import Slide
 from napari_cfm.spots.spots import Spots
 

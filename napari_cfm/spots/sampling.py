@@ -12,8 +12,8 @@ from napari_cfm.base.geometry import Window, covering
 from napari_cfm.base.progress import Progress, silent
 from napari_cfm.base.threads import parallel_map
 from napari_cfm.heatmaps.heatmap import Heatmap
-from napari_cfm.ihc.registration.warp import read_warped
-from napari_cfm.ihc.section import Section
+from napari_cfm.alignment.warp import read_warped
+from napari_cfm.sections.section import Section
 from napari_cfm.models.network.detection import detect, is_in
 from napari_cfm.models.network.passes import Passes
 from napari_cfm.models.network.weights import current_network

@@ -10,7 +10,7 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.cohort.pictures import fingerprint, refuse_shared_pictures
 from napari_cfm.features.recipe import check_stain
-from napari_cfm.ihc.saved import SavedSection, SectionSettings, saved_section
+from napari_cfm.sections.saved import SavedSection, SectionSettings, saved_section
 from napari_cfm.models.network.looks import look_of
 from napari_cfm.models.network.weights import current_network
 from napari_cfm.models.suitability import doubts_about

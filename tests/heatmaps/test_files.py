@@ -15,7 +15,7 @@ from napari_cfm.heatmaps.heatmap import Heatmap
 from napari_cfm.models.cell.starter import starter_model
 from napari_cfm.samples.tissue import make_tissue
 from napari_cfm.slides.pyramid import block_means
-from napari_cfm.spatial.quadrat import quadrat_test
+from napari_cfm.quadrats.quadrat import quadrat_test
 
 VALUES = np.random.default_rng(0).uniform(-1, 1, (301, 2100)).astype(np.float32)
 

@@ -4,11 +4,11 @@ import pytest
 from PIL import Image
 
 from napari_cfm.base.errors import Cancelled, CfmError
-from napari_cfm.ihc.registration import fitting
-from napari_cfm.ihc.registration.alignment import Alignment
-from napari_cfm.ihc.registration.point_files import read_points
-from napari_cfm.ihc.registration.register import register
-from napari_cfm.ihc.registration.transform import Transform, fit_affine
+from napari_cfm.alignment import fitting
+from napari_cfm.alignment.alignment import Alignment
+from napari_cfm.alignment.point_files import read_points
+from napari_cfm.alignment.register import register
+from napari_cfm.alignment.transform import Transform, fit_affine
 from napari_cfm.slides.open import open_slide
 from napari_cfm.slides.slide import Slide
 from tests.ihc.synthetic import consecutive, tissue

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from napari_cfm.analysis.records import ImageRecord
+from napari_cfm.results.records import ImageRecord
 from napari_cfm.annotations.cells import Cells
 from napari_cfm.base.tables import read_table
 from napari_cfm.cli.main import run

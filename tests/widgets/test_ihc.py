@@ -9,12 +9,12 @@ from qtpy.QtWidgets import QSlider
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.tables import read_table
 from napari_cfm.heatmaps.heatmap import Heatmap
-from napari_cfm.ihc.registration import register as registration
-from napari_cfm.ihc.renderings import POSITIVE_COLOUR
+from napari_cfm.alignment import register as registration
+from napari_cfm.renderings.pictures import POSITIVE_COLOUR
 from napari_cfm.samples.synthetic_set import write_image
 from napari_cfm.samples.tissue import make_tissue
 from napari_cfm.slides.open import open_slide
-from napari_cfm.spatial.quadrat import BOTH
+from napari_cfm.quadrats.quadrat import BOTH
 from napari_cfm.widgets.cells.review import CellReview
 from napari_cfm.widgets.ihc.step import IhcStep
 from napari_cfm.widgets.images.layers import show_image

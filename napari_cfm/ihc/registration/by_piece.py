@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_cfm.base.progress import Progress, portion, silent
-from napari_cfm.ihc.registration import landmarks as by_hand
-from napari_cfm.ihc.registration.alignment import Alignment, PieceVerdict
-from napari_cfm.ihc.registration.fitting import Fit, best_affine, fitted
-from napari_cfm.ihc.registration.pieces import PiecewiseTransform, Territories
-from napari_cfm.ihc.registration.refinement import Evidence, Pair, evidence_for, refine_affine
-from napari_cfm.ihc.registration.structure import Density
-from napari_cfm.ihc.registration.transform import Transform
+from napari_cfm.alignment import landmarks as by_hand
+from napari_cfm.alignment.alignment import Alignment, PieceVerdict
+from napari_cfm.alignment.fitting import Fit, best_affine, fitted
+from napari_cfm.alignment.pieces import PiecewiseTransform, Territories
+from napari_cfm.alignment.refinement import Evidence, Pair, evidence_for, refine_affine
+from napari_cfm.alignment.structure import Density
+from napari_cfm.alignment.transform import Transform
 from napari_cfm.slides.slide import Slide
 from napari_cfm.tissue.finding import tissue_of
 from napari_cfm.tissue.map import nearest_number

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_cfm.base.progress import Progress, portion
-from napari_cfm.ihc.registration import landmarks as by_hand
-from napari_cfm.ihc.registration.alignment import Quality
-from napari_cfm.ihc.registration.refinement import (
+from napari_cfm.alignment import landmarks as by_hand
+from napari_cfm.alignment.alignment import Quality
+from napari_cfm.alignment.refinement import (
     Evidence,
     Pair,
     evidence_for,
@@ -18,8 +18,8 @@ from napari_cfm.ihc.registration.refinement import (
     refine_non_rigid,
     typical_mismatch_px,
 )
-from napari_cfm.ihc.registration.search import exhaustive_guesses, keypoint_guesses
-from napari_cfm.ihc.registration.transform import Transform, fit_affine, spans_an_area
+from napari_cfm.alignment.search import exhaustive_guesses, keypoint_guesses
+from napari_cfm.alignment.transform import Transform, fit_affine, spans_an_area
 
 _CONVINCING = 0.5  # shares of agreeing blocks
 _LANDMARK_TOLERANCE = 0.1  # of the tissue's width; a fit further from the landmarks is another fit

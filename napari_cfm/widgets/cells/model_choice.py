@@ -20,7 +20,7 @@ def classifiers_in_use(session: Session) -> Callable[[], list[Model]]:
     own, stain = session.models, session.slide.modality if session.slide else "he"
 
     def load() -> list[Model]:
-        from napari_cfm.analysis.records import suited_classifiers
+        from napari_cfm.results.records import suited_classifiers
 
         return suited_classifiers(own, stain)
 
@@ -32,7 +32,7 @@ def finder_in_use(session: Session) -> Callable[[], Model | None]:
     own, stain = session.models, session.slide.modality if session.slide else "he"
 
     def load() -> Model | None:
-        from napari_cfm.analysis.records import suited_finder
+        from napari_cfm.results.records import suited_finder
 
         return suited_finder(own, stain)
 

@@ -28,8 +28,8 @@ from napari_cfm.widgets.shell.results import Results
 from napari_cfm.widgets.shell.session import Session
 
 if TYPE_CHECKING:
-    from napari_cfm.analysis.kinds import FoundCells
-    from napari_cfm.analysis.store import Kept
+    from napari_cfm.results.kinds import FoundCells
+    from napari_cfm.results.store import Kept
 
 FINEST_OUTLINE_PX = 0.25  # of the analysis
 _PLAIN = "#00e676"
@@ -67,7 +67,7 @@ class CellReview:
         assert slide is not None
 
         def work(progress: Progress) -> Kept[FoundCells]:
-            from napari_cfm.analysis.cells import found_cells
+            from napari_cfm.results.cells import found_cells
 
             return found_cells(slide, finder(), regions, area, progress, earlier)
 
@@ -159,7 +159,7 @@ class CellReview:
         corrected, slide = self.corrected, self._session.slide
         if corrected is None or slide is None:
             return self.overlay.show(None)
-        from napari_cfm.ihc.overlays import outline_rendering
+        from napari_cfm.renderings.overlays import outline_rendering
 
         project, colours = self._marking.workspace.project(), dict[str, str]()
         for name in corrected.names:

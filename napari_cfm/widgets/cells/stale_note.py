@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QWidget
 
-from napari_cfm.analysis.stamps import Stamp, out_of_date
+from napari_cfm.results.stamps import Stamp, out_of_date
 from napari_cfm.widgets.cells.model_choice import classifiers_in_use
 from napari_cfm.widgets.cells.trainer import Trainer
 from napari_cfm.widgets.common.parts import Button, Label, column, listen

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QCompleter, QWidget
 
-from napari_cfm.analysis.stamps import Stamp, out_of_date
+from napari_cfm.results.stamps import Stamp, out_of_date
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion
 from napari_cfm.widgets.cells.stale_note import StaleNote, check_changes, heatmap_changes
@@ -200,7 +200,7 @@ class MeasurementBox(QWidget):
             self._overlay.show(None)
             session.service(Views).show_given([])
             return
-        from napari_cfm.ihc.renderings import heatmap_rendering
+        from napari_cfm.renderings.pictures import heatmap_rendering
         from napari_cfm.spots.picture import spots_rendering
         from napari_cfm.spots.spots import genes_in
 
@@ -228,8 +228,8 @@ class MeasurementBox(QWidget):
         return measured_cases(project, self.state.source == "ihc") if project is not None else []
 
     def _check(self) -> None:
-        from napari_cfm.analysis.store import Kept
-        from napari_cfm.ihc.saved import saved_section
+        from napari_cfm.results.store import Kept
+        from napari_cfm.sections.saved import saved_section
         from napari_cfm.spots.checking import check_heatmap
         from napari_cfm.spots.sampling import ihc_spots
 

@@ -127,7 +127,7 @@ class MarkerCellsAnalysis(Analysis):
         return self.inputs.missing(needs_table=False)
 
     def start(self) -> None:
-        from napari_cfm.analysis.records import suited_finder
+        from napari_cfm.results.records import suited_finder
         from napari_cfm.cohort.marker_cells import marker_cells
 
         cases, marker = self.inputs.cases(), self.session.marker_models[self.state.model or ""]

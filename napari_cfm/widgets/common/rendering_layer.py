@@ -15,7 +15,7 @@ from napari_cfm.widgets.shell.overlays import Group, Overlays
 from napari_cfm.widgets.shell.session import Session
 
 if TYPE_CHECKING:
-    from napari_cfm.ihc.renderings import Rendering
+    from napari_cfm.renderings.pictures import Rendering
 
 LEGEND = "cfm_legend"
 """In a layer's metadata: {text: colour}, which the canvas shows while the layer is visible."""

@@ -67,7 +67,7 @@ class Mapper:
             raise CfmError("There is no image to map. Open one first.")
 
         def work(progress: Progress) -> Generator[HeatmapRun | Window | str, None, HeatmapRun]:
-            from napari_cfm.analysis.cells import find_along
+            from napari_cfm.results.cells import find_along
             from napari_cfm.heatmaps.compute import HeatmapRun
 
             chosen = models() if callable(models) else models

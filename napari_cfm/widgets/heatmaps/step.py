@@ -146,7 +146,7 @@ class HeatmapStep(QWidget):
 
 
 def _save_overlays(path: Path, slide: Slide, heatmaps: list[Heatmap], colours: str) -> str:
-    from napari_cfm.ihc.renderings import heatmap_rendering, slide_rendering
+    from napari_cfm.renderings.pictures import heatmap_rendering, slide_rendering
     from napari_cfm.report.case import picture_of
     from napari_cfm.report.figures import pictures_figure, save_figure
 

@@ -13,8 +13,8 @@ from psygnal import Signal
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress
 from napari_cfm.ihc import saved
-from napari_cfm.ihc.saved import ROLES, Role, SavedSection, SectionSettings
-from napari_cfm.ihc.section import Section
+from napari_cfm.sections.saved import ROLES, Role, SavedSection, SectionSettings
+from napari_cfm.sections.section import Section
 from napari_cfm.widgets.shell.jobs import Job, JobBar
 from napari_cfm.widgets.shell.session import Session
 

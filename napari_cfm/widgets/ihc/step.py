@@ -8,8 +8,8 @@ from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QListWidget, QListWidgetItem, QWidget
 
 from napari_cfm.base.errors import CfmError
-from napari_cfm.ihc.composites import CHANNEL_COLOURS
-from napari_cfm.ihc.saved import ROLES, Role
+from napari_cfm.renderings.composites import CHANNEL_COLOURS
+from napari_cfm.sections.saved import ROLES, Role
 from napari_cfm.widgets.common.dialogs import dialogs
 from napari_cfm.widgets.common.forms import Form
 from napari_cfm.widgets.common.parts import Button, Fold, Label, accordion, column, listen, row

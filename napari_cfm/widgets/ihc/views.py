@@ -12,10 +12,10 @@ from qtpy.QtCore import QTimer
 from napari_cfm.base.errors import CfmError
 from napari_cfm.heatmaps.colours import COLOUR_MAPS
 from napari_cfm.ihc import composites
-from napari_cfm.ihc.renderings import Look, Rendering, papers_comparison, section_rendering
-from napari_cfm.ihc.saved import ROLES, Role
-from napari_cfm.ihc.section import Section
-from napari_cfm.ihc.signals import stained_marker, usual_marker
+from napari_cfm.renderings.pictures import Look, Rendering, papers_comparison, section_rendering
+from napari_cfm.sections.saved import ROLES, Role
+from napari_cfm.sections.section import Section
+from napari_cfm.sections.signals import stained_marker, usual_marker
 from napari_cfm.project.attachments import IHC_MARKER
 from napari_cfm.widgets.common.rendering_layer import RenderingLayer
 from napari_cfm.widgets.heatmaps.layers import HeatmapLayers

@@ -19,8 +19,8 @@ from napari_cfm.widgets.shell.workspace import Workspace
 if TYPE_CHECKING:
     import pandas as pd
 
-    from napari_cfm.analysis.records import ImageRecord
-    from napari_cfm.analysis.table import Row
+    from napari_cfm.results.records import ImageRecord
+    from napari_cfm.results.table import Row
     from napari_cfm.models.model import Model
 
 
@@ -55,7 +55,7 @@ class ResultsBox(QWidget):
             self._read_saved()
 
     def _snapshot(self) -> tuple[list[int], list[ImageRecord], list[Model]]:
-        from napari_cfm.analysis.records import records_of
+        from napari_cfm.results.records import records_of
 
         session, project = self._session, self._workspace.project()
         models = session.all_models
@@ -68,7 +68,7 @@ class ResultsBox(QWidget):
         images, records, models = self._snapshot()
 
         def work(progress: Progress) -> dict[int, list[Row]]:
-            from napari_cfm.analysis.table import saved_rows
+            from napari_cfm.results.table import saved_rows
 
             return {image: saved_rows(record, models) for image, record in zip(images, records, strict=True)}
 
@@ -85,7 +85,7 @@ class ResultsBox(QWidget):
         images, records, models = self._snapshot()
 
         def work(progress: Progress) -> Iterator[tuple[int, list[Row]]]:
-            from napari_cfm.analysis.table import analyse_all
+            from napari_cfm.results.table import analyse_all
 
             yield from analyse_all(records, models, progress)
 
@@ -112,7 +112,7 @@ class ResultsBox(QWidget):
         self.table.setVisible(bool(self._images))
         self.frame = None
         if self._images:
-            from napari_cfm.analysis.table import TEXT_COLUMNS, as_frame
+            from napari_cfm.results.table import TEXT_COLUMNS, as_frame
 
             self.frame = as_frame([each for image in images for each in self._rows.get(image, ())])
             width = self.fontMetrics().horizontalAdvance

@@ -263,7 +263,7 @@ class ProjectTab(PagesThroughImages):
             self._refresh()
 
     def _export(self) -> None:
-        from napari_cfm.analysis.records import records_of, write_found_cells
+        from napari_cfm.results.records import records_of, write_found_cells
 
         if folder := dialogs.folder("Choose a folder for the exported cells"):
             export, target = Export.of(self._workspace.project()), _vacant(folder, "exported cells")

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from qtpy.QtCore import QSize, QTimer
 from qtpy.QtWidgets import QCheckBox, QSizePolicy, QWidget
 
-from napari_cfm.ihc.signals import IHC, PREDICTION
-from napari_cfm.spatial.quadrat_display import quadrat_picture
+from napari_cfm.sections.signals import IHC, PREDICTION
+from napari_cfm.quadrats.display import quadrat_picture
 from napari_cfm.widgets.cells.stale_note import StaleNote
 from napari_cfm.widgets.common.dialogs import dialogs
 from napari_cfm.widgets.common.forms import Form
@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from napari.components import ViewerModel
     from napari.layers import Image
 
-    from napari_cfm.spatial.comparison import Comparison
+    from napari_cfm.quadrats.comparison import Comparison
 
 
 class QuadratPanel(QWidget):

@@ -99,7 +99,7 @@ def _of_results(results: Sequence[Any]) -> Gather:
 
 
 def _of_project(session: Session) -> Gather:
-    from napari_cfm.analysis.records import records_of
+    from napari_cfm.results.records import records_of
 
     workspace = session.service(Workspace)
     workspace.leaving.emit()  # so that what was just made is on disk
@@ -107,7 +107,7 @@ def _of_project(session: Session) -> Gather:
 
     def gather(progress: Progress) -> list[Chapter]:
         from napari_cfm.report.cohort import cases_chapters
-        from napari_cfm.spatial.comparison import QuadratSize
+        from napari_cfm.quadrats.comparison import QuadratSize
 
         return cases_chapters(records, models, QuadratSize(), by_stain=True, progress=progress)[0]
 
@@ -144,8 +144,8 @@ def _name_models(found: Findings, in_use: list[Model], used: set[str]) -> None:
 
 
 def _on_screen(session: Session) -> Findings:
-    from napari_cfm.analysis.records import ImageRecord
-    from napari_cfm.analysis.stamps import out_of_date
+    from napari_cfm.results.records import ImageRecord
+    from napari_cfm.results.stamps import out_of_date
     from napari_cfm.project.cases import Case
     from napari_cfm.report.findings import Findings
     from napari_cfm.widgets.cells.review import CellReview

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 from psygnal import Signal as Event
 
-from napari_cfm.analysis.kinds import QuadratTests
-from napari_cfm.analysis.records import phenotype_settings, section_digest
-from napari_cfm.analysis.stamps import Stamp
-from napari_cfm.analysis.store import Kept
+from napari_cfm.results.kinds import QuadratTests
+from napari_cfm.results.records import phenotype_settings, section_digest
+from napari_cfm.results.stamps import Stamp
+from napari_cfm.results.store import Kept
 from napari_cfm.annotations.named_regions import WHOLE_IMAGE
 from napari_cfm.base.progress import Progress
-from napari_cfm.ihc.saved import ROLES
-from napari_cfm.ihc.signals import IHC, PREDICTION, Signal, comparable, signals_of, usual_pairs
+from napari_cfm.sections.saved import ROLES
+from napari_cfm.sections.signals import IHC, PREDICTION, Signal, comparable, signals_of, usual_pairs
 from napari_cfm.project.attachments import PHENOTYPE_SETTINGS
 from napari_cfm.scores.phenotypes import Phenotypes
-from napari_cfm.spatial.comparison import QuadratSize, compare
-from napari_cfm.spatial.maps import tissue_map
+from napari_cfm.quadrats.comparison import QuadratSize, compare
+from napari_cfm.quadrats.maps import tissue_map
 from napari_cfm.widgets.cells.stale_note import changes_since
 from napari_cfm.widgets.ihc.sections import Sections
 from napari_cfm.widgets.ihc.views import Views

@@ -9,14 +9,14 @@ import numpy as np
 from psygnal import Signal
 from qtpy.QtCore import QTimer
 
-from napari_cfm.analysis.kinds import ScoredIhc
-from napari_cfm.analysis.records import ihc_settings, section_digest
-from napari_cfm.analysis.stamps import Stamp
-from napari_cfm.analysis.store import Kept
+from napari_cfm.results.kinds import ScoredIhc
+from napari_cfm.results.records import ihc_settings, section_digest
+from napari_cfm.results.stamps import Stamp
+from napari_cfm.results.store import Kept
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion
-from napari_cfm.ihc.overlays import density_rendering, outline_rendering, rgb
-from napari_cfm.ihc.renderings import Rendering
+from napari_cfm.renderings.overlays import density_rendering, outline_rendering, rgb
+from napari_cfm.renderings.pictures import Rendering
 from napari_cfm.models.model import Model
 from napari_cfm.project.attachments import IHC_SETTINGS
 from napari_cfm.project.project import Project

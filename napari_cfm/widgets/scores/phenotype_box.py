@@ -10,13 +10,13 @@ import numpy as np
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QLineEdit, QListWidget, QWidget
 
-from napari_cfm.analysis.records import phenotype_settings
-from napari_cfm.analysis.stamps import Stamp
-from napari_cfm.analysis.store import Kept
+from napari_cfm.results.records import phenotype_settings
+from napari_cfm.results.stamps import Stamp
+from napari_cfm.results.store import Kept
 from napari_cfm.annotations.nuclei import HIDDEN
 from napari_cfm.annotations.nucleus_files import write_measured
 from napari_cfm.base.errors import CfmError
-from napari_cfm.ihc.overlays import outline_rendering
+from napari_cfm.renderings.overlays import outline_rendering
 from napari_cfm.project.attachments import PHENOTYPE_SETTINGS
 from napari_cfm.project.project import Project, counted
 from napari_cfm.scores.ihc import REMOVED_GRADE

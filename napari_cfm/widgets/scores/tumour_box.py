@@ -12,7 +12,7 @@ from napari_cfm.annotations.exchange import write_areas
 from napari_cfm.annotations.named_regions import WHOLE_IMAGE
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion
-from napari_cfm.ihc.overlays import mask_rendering
+from napari_cfm.renderings.overlays import mask_rendering
 from napari_cfm.scores.tumour import CAVEAT, TumourAreas, tumour_areas
 from napari_cfm.spatial.cell_statistics import Measure, nuclei_statistics
 from napari_cfm.widgets.cells.model_choice import ModelChoice

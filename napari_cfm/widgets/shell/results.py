@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 from psygnal import Signal
 from qtpy.QtCore import QTimer
 
-from napari_cfm.analysis.stamps import Stamp
+from napari_cfm.results.stamps import Stamp
 from napari_cfm.base.errors import CfmError
 from napari_cfm.widgets.heatmaps.layers import HeatmapLayers
 from napari_cfm.widgets.shell.jobs import Job
@@ -20,8 +20,8 @@ from napari_cfm.widgets.shell.session import Session
 from napari_cfm.widgets.shell.workspace import Workspace
 
 if TYPE_CHECKING:
-    from napari_cfm.analysis.kinds import FoundCells, QuadratTests, ScoredIhc
-    from napari_cfm.analysis.store import Kept, ResultStore
+    from napari_cfm.results.kinds import FoundCells, QuadratTests, ScoredIhc
+    from napari_cfm.results.store import Kept, ResultStore
     from napari_cfm.heatmaps.heatmap import Heatmap
     from napari_cfm.scores.phenotypes import MeasuredChannels
     from napari_cfm.spots.checking import Agreement
@@ -52,7 +52,7 @@ class Slot(Generic[Value]):
 
     def keep(self, kept: Kept[Value] | None) -> None:
         """None discards it."""
-        from napari_cfm.analysis.kinds import KINDS
+        from napari_cfm.results.kinds import KINDS
 
         kind = KINDS[self._kind]
         self._results.write(lambda store: store.forget(kind) if kept is None else store.save(kind, kept))
@@ -110,7 +110,7 @@ class Results:
 
     def keep_heatmap(self, heatmap: Heatmap, soon: bool = False) -> None:
         """Show it and save it: at once, or `soon` if more are likely to follow."""
-        from napari_cfm.analysis.store import Kept
+        from napari_cfm.results.store import Kept
 
         assert self._session.slide is not None
         stamp = self.heatmap_stamps[heatmap.target] = Stamp.of(self._session.slide, heatmap.model_identity)
@@ -125,7 +125,7 @@ class Results:
         self._session.remove_heatmap(target)
 
     def write(self, action: Callable[[ResultStore], object]) -> None:
-        from napari_cfm.analysis.store import ResultStore
+        from napari_cfm.results.store import ResultStore
 
         session, project = self._session, self._session.project
         if self._folder is not None and project is not None and not project.read_only:
@@ -203,8 +203,8 @@ class Results:
 def _read(folder: Path) -> _OnDisk:
     if not any((folder / "results").glob("*.npz")):
         return _OnDisk({}, [], [])
-    from napari_cfm.analysis.kinds import KINDS
-    from napari_cfm.analysis.store import ResultStore
+    from napari_cfm.results.kinds import KINDS
+    from napari_cfm.results.store import ResultStore
     from napari_cfm.models.cell.starter import starter_model
 
     starter_model()  # results are compared with it, on the main thread

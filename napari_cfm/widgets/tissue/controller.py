@@ -83,7 +83,7 @@ class TissueView:
     def _draw(self) -> None:
         if self.map is None:
             return
-        from napari_cfm.ihc.overlays import tissue_rendering
+        from napari_cfm.renderings.overlays import tissue_rendering
 
         tints, heatmap = self.state.shows_usable, self._heatmaps.partial_in_view()
         if (wanted := (self.map, tints, heatmap)) != self._drawn:
@@ -93,7 +93,7 @@ class TissueView:
 
 
 def _measured_map(slide: Slide, progress: Progress) -> TissueMap:
-    import napari_cfm.ihc.overlays  # noqa: F401  # slow to import, so not on the main thread
+    import napari_cfm.renderings.overlays  # noqa: F401  # slow to import, so not on the main thread
     from napari_cfm.tissue.finding import tissue_of
 
     found = tissue_of(slide, progress)

@@ -1,0 +1,1 @@
+"""The Quadrat test, and the maps that it compares."""

@@ -1,0 +1,1 @@
+"""Pictures of slides, heatmaps, sections and nuclei, for the window and the reports."""

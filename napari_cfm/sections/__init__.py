@@ -1,0 +1,1 @@
+"""IHC sections as they lie on their H&E."""
