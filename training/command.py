@@ -1,4 +1,4 @@
-"""The options that both training commands share."""
+"""The options that the training commands share."""
 
 import argparse
 from pathlib import Path
@@ -18,7 +18,9 @@ def parse_arguments(description: str | None, out: Path, can_hold_out: bool = Fal
         parser.add_argument(
             "--hold-out", action="store_true", help="leave breast fold 0 out, to report on it"
         )
-        parser.add_argument("--twin", type=Path, help="a --hold-out network, whose accuracy the card gives")
+        parser.add_argument(
+            "--start", type=Path, help="a first network to refine; without it, one is trained"
+        )
     parser.add_argument("--length", type=float, default=1.0, help="a factor on the number of steps")
     parser.add_argument("--seed", type=int, default=0)
     torch.set_num_threads(1)  # more threads add up in another order, and give other weights

@@ -12,6 +12,11 @@ from napari_cfm.base.graph import INPUT, Layer
 HEAD = "head"
 
 
+def in_bfloat16(is_wanted: bool = True) -> torch.autocast:
+    """Only where the processor has instructions for it: elsewhere it is many times slower than float32."""
+    return torch.autocast("cpu", torch.bfloat16, enabled=is_wanted and torch.cpu._is_avx512_bf16_supported())
+
+
 class Plan:
     """Collects layers. Each method returns the name of the layer that it ends with."""
 

@@ -11,12 +11,12 @@ from napari_cfm.slides.options import MODALITY_NAMES, Modality
 if TYPE_CHECKING:
     from napari_cfm.slides.slide import Slide
 
-Part = Literal["sift", "gnq", "ciq", "network"]
+Part = Literal["sift", "gnq", "ciq", "network", "context"]
 ChannelSet = Literal["rgb", "red-blue", "opponent", "grey", "nuclear", "fluorescence"]
 
 ANALYSIS_MPP = 0.5
 COARSEST_MPP = 2.5  # a lymphocyte is then three pixels wide
-PART_LENGTHS: dict[Part, int] = {"sift": 128, "gnq": 18, "ciq": 18, "network": 224}
+PART_LENGTHS: dict[Part, int] = {"sift": 128, "gnq": 18, "ciq": 18, "network": 224, "context": 64}
 CHANNEL_COUNTS: dict[ChannelSet, int] = {
     "rgb": 3,
     "red-blue": 2,
@@ -48,7 +48,7 @@ class FeatureType(BaseModel):
         return CHANNEL_COUNTS[self.channels] * sum(PART_LENGTHS[part] for part in self.parts)
 
 
-class Recipe(BaseModel):
+class WordRecipe(BaseModel):
     """Sizes are pixels of `mpp` µm. Grid point i lies on pixel i * step_px + step_px // 2."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
@@ -63,14 +63,19 @@ class Recipe(BaseModel):
     """The name of the network whose features are described."""
 
     @model_serializer(mode="wrap")
-    def _as_in_version_1(self, serialise: Callable[["Recipe"], dict[str, Any]]) -> dict[str, Any]:
+    def _as_in_version_1(self, serialise: Callable[["WordRecipe"], dict[str, Any]]) -> dict[str, Any]:
         return {name: value for name, value in serialise(self).items() if value is not None}
 
     @model_validator(mode="after")
-    def _one_source(self) -> "Recipe":
+    def _one_source(self) -> "WordRecipe":
         if any(("network" in kind.parts) != (self.network is not None) for kind in self.types):
             raise ValueError("only a network gives a network's features")
         return self
+
+    @property
+    def format_version(self) -> int:
+        """The oldest of a model's file that can hold it."""
+        return 3 if "context" in self.types[0].parts else 2 if self.network else 1
 
     def downsample_for(self, slide: "Slide") -> float:
         """Image pixels per analysis pixel. Raises if these features make no sense on the slide."""
@@ -80,8 +85,8 @@ class Recipe(BaseModel):
 
 def check_stain(slide: "Slide", modality: Modality) -> None:
     """A bright-field stain that was only guessed from its colours rules no other out."""
-    is_guess = slide.modality in ("he", "hdab") and slide.options.modality is None
-    if slide.modality != modality and (not is_guess or modality == "fluorescence"):
+    is_guess = slide.stain_family in ("he", "hdab", "other") and slide.options.modality is None
+    if slide.stain_family != modality and (not is_guess or modality == "fluorescence"):
         raise CfmError(
             f"{slide.name}: its stain is {MODALITY_NAMES[slide.modality]}, but the model needs "
             f"{MODALITY_NAMES[modality]}. Choose or train a model for this stain, or correct "
@@ -104,7 +109,7 @@ def analysis_downsample(slide: "Slide", mpp: float = ANALYSIS_MPP) -> float:
 
 def shared_modality(slides: "list[Slide]") -> Modality:
     """The stain that a model of these slides has: one that a user named goes before the commonest guess."""
-    guesses = [slide.modality for slide in slides]
+    guesses = [slide.stain_family for slide in slides]
     return next(
-        (slide.modality for slide in slides if slide.options.modality), max(guesses, key=guesses.count)
+        (slide.stain_family for slide in slides if slide.options.modality), max(guesses, key=guesses.count)
     )

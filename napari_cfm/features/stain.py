@@ -22,6 +22,7 @@ _MIXES: dict[Modality, list[list[float]]] = {
     "he": [[1, -0.1, 0], [-0.5, 1, 0]],
     "h": [[1, -0.1, 0], [-0.5, 1, 0]],
     "hdab": [[0.7, 0.3, 0], [-0.45, 0, 1]],
+    "other": [[1, -0.1, 0], [-0.5, 1, 0]],
     "fluorescence": [[1, 0], [0, 1]],
 }
 _WEAKEST = (0.45, 0.3)  # a field without nuclei must not be stretched until fibres look like them

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from napari_cfm.base.geometry import Window
-from napari_cfm.features.recipe import Recipe
+from napari_cfm.features.recipe import WordRecipe
 from napari_cfm.features.stain import standard_stain
 from napari_cfm.slides.slide import Slide
 from napari_cfm.tissue.finding import read_cleaned, tissue_of
@@ -53,7 +53,7 @@ class View(Grid):
 class StandardView(View):
     """Each piece of tissue is scaled by its own stain. Only version 1 cell models look at slides this way."""
 
-    def __init__(self, slide: Slide, recipe: Recipe) -> None:
+    def __init__(self, slide: Slide, recipe: WordRecipe) -> None:
         super().__init__(slide, recipe.downsample_for(slide))
         self._modality = recipe.modality
 
@@ -75,7 +75,7 @@ class StandardView(View):
         return known[key]
 
 
-def view_of(slide: Slide, recipe: Recipe) -> View:
+def view_of(slide: Slide, recipe: WordRecipe) -> View:
     return (
         StandardView(slide, recipe) if recipe.normalise_stain else View(slide, recipe.downsample_for(slide))
     )

@@ -17,7 +17,7 @@ from napari_cfm.base.progress import Progress, silent
 from napari_cfm.base.threads import Result, parallel_map
 from napari_cfm.features.appearance import appearance, appearance_range
 from napari_cfm.features.descriptors import Patch, margin_px, part_weights
-from napari_cfm.features.recipe import FeatureType, Recipe
+from napari_cfm.features.recipe import PART_LENGTHS, FeatureType, WordRecipe
 from napari_cfm.features.view import View, view_of
 from napari_cfm.slides.slide import Slide
 
@@ -28,6 +28,7 @@ RANK_WEIGHTS = (2.0 ** -np.arange(1, RANKS + 1) / (1 - 2.0**-RANKS)).astype(np.f
 _SAMPLES_PER_WORD = 50
 _PATCH_PX = 192
 _FEWEST_PATCHES, _MOST_PATCHES = 24, 256
+_CONTEXT_SCALING = 0.5  # the tissue network's features are so alike that they would decide every word
 _ITERATIONS = 15
 _BATCH_POINTS = 512  # descriptors and their products then stay in the processor's cache
 
@@ -42,7 +43,7 @@ class Vocabulary:
         appearance: the range of looks of the images that it was learnt from; see `appearance_range`.
     """
 
-    recipe: Recipe
+    recipe: WordRecipe
     scalings: tuple[np.ndarray, ...]
     centres: tuple[np.ndarray, ...]
     appearance: np.ndarray | None = None
@@ -90,7 +91,7 @@ class Vocabulary:
 
     @staticmethod
     def sample(
-        view: View, recipe: Recipe, window: Window, count: int, random: np.random.Generator
+        view: View, recipe: WordRecipe, window: Window, count: int, random: np.random.Generator
     ) -> list[np.ndarray]:
         """For each type, the descriptors of about `count` random points of a window."""
         margin = margin_px(recipe.types)
@@ -113,7 +114,7 @@ class Vocabulary:
 
 def learn_vocabulary(
     slides: Sequence[Slide],
-    recipe: Recipe,
+    recipe: WordRecipe,
     progress: Progress = silent,
     kind_of: type[Vocabulary] = Vocabulary,
 ) -> Vocabulary:
@@ -149,7 +150,7 @@ def learn_vocabulary(
 
 def over_patches(
     slides: Sequence[Slide],
-    recipe: Recipe,
+    recipe: WordRecipe,
     patches: int,
     work: Callable[[View, list[Window], np.random.Generator], Result],
 ) -> Iterator[Result]:
@@ -171,7 +172,9 @@ def _cluster(kind: FeatureType, descriptors: np.ndarray) -> tuple[np.ndarray, np
     if not len(descriptors):
         raise CfmError("No usable tissue was found on the images. Check that they are the right ones.")
     scaling = np.ones(kind.length, np.float32)
-    if len(kind.parts) > 1:
+    if "context" in kind.parts:
+        scaling[-PART_LENGTHS["context"] :] = _CONTEXT_SCALING
+    elif len(kind.parts) > 1:
         scaling = (np.sqrt(part_weights(kind)) / np.maximum(descriptors.std(axis=0), 1e-3)).astype(np.float32)
     scaled = descriptors * scaling
     # Blank glass gives one descriptor many times over, which would use up words.

@@ -8,10 +8,11 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from napari_cfm.base.statistics import balanced_interval
 from napari_cfm.features.recipe import ANALYSIS_MPP
-from napari_cfm.slides.options import Modality
+from napari_cfm.slides.options import Modality, family_of
 
 Method = Literal["paper", "fast", "learnt", "cell"]
 METHODS: tuple[Method, ...] = ("paper", "fast", "learnt", "cell")
+BY_CHANCE = "The model of this heatmap is no better than chance, so do not interpret the map."
 NO_TEST = "An image of this name trained the model, so this is no test of it."
 
 
@@ -28,17 +29,24 @@ class Validation(BaseModel):
     auc: float | None = None
     positives: int = 0
     negatives: int = 0
+    bounds: tuple[float, float] | None = None
+    """For cells and tiles, the interval that takes only patients, images or strips as independent."""
 
     @property
     def interval(self) -> tuple[float, float]:
         """Of the balanced accuracy, at 95%."""
-        return balanced_interval(self.balanced_accuracy, (self.positives, self.negatives))
+        return self.bounds or balanced_interval(self.balanced_accuracy, (self.positives, self.negatives))
+
+    @property
+    def has_interval(self) -> bool:
+        """An older model's took every cell as independent, which is far too narrow to be shown."""
+        return self.bounds is not None or self.unit == "patient"
 
     def __str__(self) -> str:
-        low, high = self.interval
+        interval = " ({:.2f} to {:.2f})".format(*self.interval) if self.has_interval else ""
         auc = "" if self.auc is None else f", AUC {self.auc:.2f}"
         return (
-            f"balanced accuracy {self.balanced_accuracy:.2f} ({low:.2f} to {high:.2f}){auc} on "
+            f"balanced accuracy {self.balanced_accuracy:.2f}{interval}{auc} on "
             f"{self.positives:,} positive and "
             f"{self.negatives:,} negative {self.unit}s, validated {self.scheme}"
         )
@@ -83,6 +91,10 @@ class ModelCard(BaseModel):
     def title(self) -> str:
         own = f"Your {self.kind} model of {self.created[:10]}, trained on {self.trained_on}"
         return str(self.details.get("name") or own)
+
+    def suits(self, stain: Modality) -> bool:
+        """The starter also knows IHC."""
+        return family_of(stain) in (self.modality, self.details.get("also_for"))
 
     def summary(self) -> list[str]:
         """Lines of plain text for a user."""

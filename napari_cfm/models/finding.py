@@ -1,20 +1,27 @@
 """Finding, outlining and naming the nuclei of an image."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from napari_cfm.annotations.cells import Cells
-from napari_cfm.annotations.nuclei import ARRAYS, NUCLEUS, RAY_STEPS_PER_PX, Nuclei
-from napari_cfm.base.cache import RESULTS_VERSION, load_arrays, store_arrays
+from napari_cfm.annotations.nuclei import NUCLEUS, RAY_STEPS_PER_PX, Nuclei
+from napari_cfm.annotations.regions import bounds_of, covered_area, outline_of, points_inside
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window, covering
 from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.base.threads import parallel_map
 from napari_cfm.models.cell.model import CellModel
 from napari_cfm.models.model import Model
-from napari_cfm.models.network.detection import SEAM_PX, Detections, colours, is_in, nuclei_of
+from napari_cfm.models.network.detection import (
+    SEAM_PX,
+    Detections,
+    colours,
+    described_nuclei,
+    is_in,
+)
 from napari_cfm.models.network.passes import Passes
 from napari_cfm.models.network.weights import current_network
 from napari_cfm.models.version1.cells import CellFinder
@@ -63,13 +70,11 @@ def find_nuclei(
     """
     finder = Finder(slide, model, portion(progress, 0, 0.05))
     window = Window.whole(slide.shape) if window is None else Window(*map(int, window))
-    blocks = finder.passes.blocks(covering(window, 1 / finder.passes.downsample).grown(SEAM_PX))
-    parts = []
-    for part in parallel_map(finder.in_block, blocks):
-        parts.append(part)
-        progress(0.05 + 0.95 * len(parts) / len(blocks), "Finding cells")
-    nuclei = finder.none.joined(parts)
-    return nuclei[_once(finder.passes, parts, blocks) & is_in(nuclei.positions, window)]
+    nuclei = finder.within(
+        [] if window == Window.whole(slide.shape) else [outline_of(window.grown(1))],
+        portion(progress, 0.05, 1),
+    )
+    return nuclei[is_in(nuclei.positions, window)]
 
 
 def can_find_cells(model: Model) -> bool:
@@ -85,9 +90,7 @@ def require_cell_finder(model: Model) -> None:
 
 
 class Finder:
-    """A slide's blocks are kept on disk, so finding cells resumes, and costs little after
-    a heatmap run did it.
-    """
+    """Names the nuclei of a slide's blocks."""
 
     def __init__(self, slide: Slide, model: Model | None, progress: Progress = silent) -> None:
         if model is not None:
@@ -100,34 +103,59 @@ class Finder:
         self.none = Nuclei.none(model.card.targets if model else [NUCLEUS], self.passes.downsample, slide.mpp)
         self._older = CellFinder(model, slide) if isinstance(model, WordCellModel) else None
 
+    def within(
+        self,
+        regions: Sequence[np.ndarray],
+        progress: Progress = silent,
+        first: Window | None = None,
+        on_block: Callable[[Nuclei], object] = lambda nuclei: None,
+    ) -> Nuclei:
+        """Those inside (k, 2) polygons, or on the whole image.
+
+        The blocks nearest to `first` are done first.
+        """
+        passes, area = self.passes, covered_area(regions) if len(regions) else None
+        blocks = passes.blocks(
+            covering(bounds_of(regions), 1 / passes.downsample).grown(SEAM_PX) if area else None
+        )
+        if area is not None:
+            reaches = (
+                covered_area([outline_of(covering(each.grown(SEAM_PX), passes.downsample))])
+                for each in blocks
+            )
+            blocks = [block for block, reach in zip(blocks, reaches, strict=True) if area.intersects(reach)]
+        middle = np.add(first[:2], first[2:]) / passes.downsample if first else np.zeros(2)
+        order = (
+            sorted(blocks, key=lambda each: np.hypot(*(np.add(each[:2], each[2:]) - middle)))
+            if first
+            else blocks
+        )
+        found = {}
+        for block, part in zip(order, parallel_map(self.in_block, order), strict=True):
+            found[block] = part
+            on_block(part)
+            progress(len(found) / len(blocks), "Finding cells")
+        parts = [found[block] for block in blocks]
+        nuclei = self.none.joined(parts)
+        is_kept = _once(passes, parts, blocks)
+        return nuclei[is_kept & points_inside(regions, nuclei.positions) if area else is_kept]
+
     def in_block(self, block: Window) -> Nuclei:
         """Also those within `SEAM_PX` of it."""
-        slide = self.passes.slide
-        key = (
-            "nuclei",
-            RESULTS_VERSION,
-            *self.passes.key,
-            self._model and self._model.identity,
-            slide.options.keep_artefacts,
-            *block,
-        )
-        if slide.is_whole_slide and (stored := load_arrays(key)) is not None:
-            return replace(self.none, **stored)  # type: ignore[arg-type]
-        nuclei = self._found(block)
-        if slide.is_whole_slide:
-            store_arrays(key, {name: getattr(nuclei, name) for name in ARRAYS}, is_result=True)
-        return nuclei
-
-    def _found(self, block: Window) -> Nuclei:
-        passes, model = self.passes, self._model
+        passes, model, slide = self.passes, self._model, self.passes.slide
         if self._older is None:
-            peaks, colour = nuclei_of(passes, block)
-            if model and passes.slide.apparent_modality == "he" and not passes.slide.options.keep_artefacts:
+            peaks, colour = described_nuclei(passes, block)
+            if (
+                model
+                and slide.apparent_modality == slide.modality == "he"
+                and not slide.options.keep_artefacts
+            ):
                 is_cell = ~is_brown_pigment(colour) | (model.card.modality != "he")
                 peaks, colour = peaks.only(is_cell), colour[is_cell]
             chances = peaks.chances[:, None]
             if isinstance(model, CellModel):
-                chances = chances * model.classifier.probabilities(model.classifier.logits(peaks.features))
+                classifier = model.classifier_for(slide.stain_family)
+                chances = chances * classifier.probabilities(classifier.logits(peaks.features))
         else:  # its own cells, which the network outlines
             centres, chances = self._older.cells(covering(block, passes.downsample))
             kept = passes.tissue.at(passes.tissue.analysed, centres) & is_in(

@@ -12,22 +12,15 @@ from napari_cfm.base.progress import Progress, silent
 from napari_cfm.base.threads import parallel_map
 
 RING_PX = 4.0  # 2 µm
-_EDGE_PX = 2.0
 _CORE, _RIM = 0.75, 1.12  # of the rays: between them, nucleus and cytoplasm are mixed
-_CENTRE = 0.5
 _BLOCK_PX, _MARGIN_PX = 1024, 40
 
 
 class Zones(NamedTuple):
-    """float32 (n, channels) means.
-
-    `centre` is the middle of `inside`, and `edge` lies just within the outline.
-    """
+    """float32 (n, channels) means."""
 
     inside: np.ndarray
     ring: np.ndarray
-    centre: np.ndarray
-    edge: np.ndarray
 
 
 def measure_cells(
@@ -46,7 +39,7 @@ def measure_cells(
     corners, block_of = np.unique(
         (centres + 0.5).astype(int) // _BLOCK_PX * _BLOCK_PX, axis=0, return_inverse=True
     )
-    zones = np.zeros((4, len(nuclei), channels), np.float32)
+    zones = np.zeros((2, len(nuclei), channels), np.float32)
 
     def measure(index: int) -> None:
         top, left = corners[index].tolist()
@@ -63,8 +56,7 @@ def measure_cells(
             labels = label_pixels(places, share * rays, window.shape, ring_px)
             return label_means(labels, values, len(near))[:, is_own]
 
-        inside, edge = means(_CORE, _EDGE_PX)
-        zones[:, near[is_own]] = inside, means(_RIM, RING_PX)[1], means(_CENTRE)[0], edge
+        zones[:, near[is_own]] = means(_CORE)[0], means(_RIM, RING_PX)[1]
 
     for done, _ in enumerate(parallel_map(measure, range(len(corners))), 1):
         progress(done / len(corners), "Measuring the cells")

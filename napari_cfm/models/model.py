@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from napari_cfm.base.statistics import ALPHA
 from napari_cfm.features.appearance import ASPECTS
-from napari_cfm.features.recipe import Recipe
+from napari_cfm.features.recipe import WordRecipe
 from napari_cfm.features.vocabulary import Vocabulary
-from napari_cfm.models.card import ModelCard
+from napari_cfm.models.card import NO_TEST, ModelCard
 from napari_cfm.models.kernel.chi_squared import ChiSquaredMachine
 from napari_cfm.models.kernel.machine import Machine
 from napari_cfm.models.kernel.svm import IntersectionMachine
@@ -23,7 +24,7 @@ class StoredArrays:
     """A file's arrays. Compiled code trusts their shapes, so each is checked as it is taken."""
 
     def __init__(self, arrays: Mapping[str, np.ndarray]) -> None:
-        self._arrays = arrays
+        self._arrays, self.names = arrays, list(arrays)
 
     def __contains__(self, name: str) -> bool:
         return name in self._arrays
@@ -67,6 +68,10 @@ class Model:
         """Image pixels per analysis pixel. Raises if the model cannot take the slide."""
         raise NotImplementedError
 
+    def remark_on(self, slide: Slide) -> str:
+        """What a user must know of a marker's result on an image that trained it; else nothing."""
+        return NO_TEST * (self.card.kind == "molecular" and slide.name in self.card.trained_on.images)
+
     def arrays(self) -> dict[str, np.ndarray]:
         """All that prediction needs, beside the card and the features."""
         raise NotImplementedError
@@ -93,7 +98,7 @@ class WordModel(Model):
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         header = {
-            "version": 2 if self.vocabulary.recipe.network else 1,
+            "version": self.vocabulary.recipe.format_version,
             "recipe": self.vocabulary.recipe.model_dump(),
         }
         return header, vocabulary_arrays(self.vocabulary) | self.arrays()
@@ -156,7 +161,7 @@ def vocabulary_arrays(vocabulary: Vocabulary) -> dict[str, np.ndarray]:
     return arrays | {f"centres_{index}": array for index, array in enumerate(vocabulary.centres)}
 
 
-def vocabulary_from_arrays(recipe: Recipe, stored: StoredArrays) -> Vocabulary:
+def vocabulary_from_arrays(recipe: WordRecipe, stored: StoredArrays) -> Vocabulary:
     kinds = list(enumerate(recipe.types))
     return vocabulary_kind(recipe)(
         recipe,
@@ -164,3 +169,9 @@ def vocabulary_from_arrays(recipe: Recipe, stored: StoredArrays) -> Vocabulary:
         tuple(stored.take(f"centres_{index}", kind.words, kind.length) for index, kind in kinds),
         stored.take("appearance", 2, len(ASPECTS)) if "appearance" in stored else None,
     )
+
+
+def beats_chance(model: Model) -> bool:
+    """Of a marker model: by its q-value if it came from a screen, else by its corrected p-value."""
+    details = model.card.details
+    return bool(details.get("q", details.get("p", 1.0)) <= details.get("alpha", ALPHA))

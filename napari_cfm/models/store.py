@@ -13,9 +13,10 @@ from pydantic import ValidationError
 from napari_cfm.base.archives import read_arrays
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.files import write_atomically
-from napari_cfm.features.recipe import Recipe
+from napari_cfm.features.recipe import WordRecipe
 from napari_cfm.models.card import ModelCard
-from napari_cfm.models.cell.model import CellModel, SpotModel
+from napari_cfm.models.cell.model import CellModel
+from napari_cfm.models.marker.model import SpotModel
 from napari_cfm.models.model import (
     KernelModel,
     Model,
@@ -26,7 +27,7 @@ from napari_cfm.models.network.weights import network_named
 from napari_cfm.models.version1.model import WordCellModel
 
 FORMAT = "napari-cfm model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_UNPACKED_BYTES = 2**30
 _HEADER = "header.json"
 
@@ -103,7 +104,7 @@ def _assemble(header: dict[str, Any], stored: StoredArrays, name: str) -> Model:
             return (SpotModel if card.kind == "molecular" else CellModel).from_arrays(
                 card, network_named(header["network"]), stored
             )
-        vocabulary = vocabulary_from_arrays(Recipe(**header["recipe"]), stored)
+        vocabulary = vocabulary_from_arrays(WordRecipe(**header["recipe"]), stored)
     except CfmError as error:
         raise CfmError(f"{name}: {error}") from error
     return (WordCellModel if card.kind == "cell" else KernelModel).from_arrays(card, vocabulary, stored)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 from napari_cfm.annotations.classes import standard_class
 from napari_cfm.base.errors import CfmError
@@ -32,7 +33,7 @@ def refine(learner: LiveLearner, cases: Sequence[Case], progress: Progress = sil
 
 def in_terms_of(base: Model | None, cases: Sequence[Case]) -> list[Case]:
     """Cells of a class that was renamed to "Tumour" still refine the base's "cancer"."""
-    known = {standard_class(name): name for name in (base.card.targets if base else ())}
+    known = {standard_class(name): name for name in (("cancer", *base.card.targets) if base else ())}
 
     def translated(case: Case) -> Case:
         names = {name: known.get(standard_class(name), name) for name in case.cells.counts()}
@@ -42,7 +43,7 @@ def in_terms_of(base: Model | None, cases: Sequence[Case]) -> list[Case]:
 
 
 def train_classifiers(
-    cases: Sequence[Case], method: str, progress: Progress = silent
+    cases: Sequence[Case], method: str, progress: Progress = silent, **options: Any
 ) -> tuple[list[Model], list[str]]:
     """One cell model, or the paper's two tile classifiers; and why one of those could not be made."""
     marked = list(class_counts(cases))
@@ -53,7 +54,7 @@ def train_classifiers(
     for index, target in enumerate(targets):
         part = portion(progress, index / len(targets), (index + 1) / len(targets))
         try:
-            models.append(train(cases, target, method, progress=part))
+            models.append(train(cases, target, method, progress=part, **options))
         except CfmError as error:
             problems.append(str(error))
     if not models:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_cfm.base.progress import Progress, silent
-from napari_cfm.base.statistics import area_under_curve, balanced_accuracy, group_folds
+from napari_cfm.base.statistics import area_under_curve, balanced_accuracy, group_folds, grouped_interval
 from napari_cfm.models.card import Validation
 
 MAX_FOLDS = 5
@@ -17,9 +17,13 @@ Split = tuple[np.ndarray, np.ndarray]
 class HeldOutSplits(NamedTuple):
     scheme: str
     splits: list[Split]
+    groups: np.ndarray
+    """Each example's patient, image or strip."""
 
 
-def measured(labels: np.ndarray, scores: np.ndarray, scheme: str, unit: str) -> Validation | None:
+def measured(
+    labels: np.ndarray, scores: np.ndarray, scheme: str, unit: str, groups: np.ndarray | None = None
+) -> Validation | None:
     """Over the examples that have a score; None unless there are some of each kind."""
     has_score = np.isfinite(scores)
     labels, scores = labels[has_score], scores[has_score]
@@ -32,6 +36,9 @@ def measured(labels: np.ndarray, scores: np.ndarray, scheme: str, unit: str) -> 
         auc=area_under_curve(labels, scores),
         positives=int(labels.sum()),
         negatives=int((~labels).sum()),
+        bounds=None
+        if groups is None
+        else grouped_interval(labels, (scores > 0) == labels, groups[has_score]),
     )
 
 
@@ -51,7 +58,7 @@ def honest_splits(
                 for fold in np.unique(fold_of)
             ]
             remark = " of one patient" if unit == "image" else ""
-            return HeldOutSplits(f"by {unit}{remark}, {len(splits)} folds", splits)
+            return HeldOutSplits(f"by {unit}{remark}, {len(splits)} folds", splits, groups)
     along = positions[:, np.ptp(positions, axis=0).argmax()]
     edges = np.quantile(along, np.linspace(0, 1, folds + 1)[1:-1])
     strip_of = np.searchsorted(edges, along)
@@ -60,7 +67,7 @@ def honest_splits(
         held_out = np.flatnonzero(strip_of == strip)
         is_apart = (along <= along[held_out].min() - gap_px) | (along >= along[held_out].max() + gap_px)
         splits.append((np.flatnonzero(is_apart), held_out))
-    return HeldOutSplits(f"by region of one image, {len(splits)} strips", splits)
+    return HeldOutSplits(f"by region of one image, {len(splits)} strips", splits, strip_of)
 
 
 def cross_validate(
@@ -76,4 +83,4 @@ def cross_validate(
         progress(done / len(splits.splits), "Validating")
         if labels[training].any() and not labels[training].all():
             scores[held_out] = score(training, held_out)
-    return measured(labels, scores, splits.scheme, unit)
+    return measured(labels, scores, splits.scheme, unit, splits.groups)

@@ -9,11 +9,11 @@ from napari_cfm.base.geometry import Window, covering
 from napari_cfm.base.inference import run_network
 from napari_cfm.base.progress import Progress
 from napari_cfm.base.threads import parallel_map
-from napari_cfm.slides.options import ASSUMED_MPP
+from napari_cfm.slides.options import ASSUMED_MPP, IHC
 from napari_cfm.slides.slide import Slide
-from napari_cfm.tissue.checks import check_patches, drop_unstained, is_colourless
+from napari_cfm.tissue.checks import check_patches, drop_unstained, is_colourless, mark_surround
 from napari_cfm.tissue.kinds import BLUR, BUBBLE, FILL, FOLD, GLASS, PEN, PIGMENT, TEXT, TISSUE
-from napari_cfm.tissue.light import find_light
+from napari_cfm.tissue.light import Light, find_light, is_stained_all_over
 from napari_cfm.tissue.map import TissueMap, disc
 from napari_cfm.tissue.network_input import (
     LOGIT_PER_LEVEL,
@@ -37,13 +37,25 @@ _SPECK = 60  # dust, on a whole slide
 
 
 def map_bright_field(slide: Slide, progress: Progress) -> TissueMap:
-    working = _working_downsample(slide)
+    found = _mapped(slide, working := _working_downsample(slide), progress)
+    # Much ink in a small picture of unknown scale means a thumbnail, whose thin strokes need every pixel.
+    if (
+        slide.mpp is None
+        and 1 < working < WORKING_MPP / ASSUMED_MPP
+        and found.areas_px[PEN] > 0.2 * found.areas_px[TISSUE]
+    ):
+        return _mapped(slide, 1.0, progress)
+    return found
+
+
+def _mapped(slide: Slide, working: float, progress: Progress) -> TissueMap:
     shape = slide.shape_at(working)
     coarse = float(max(2 ** math.ceil(math.log2(max(slide.shape) / _OVERVIEW_PX)), min(working, 2)))
     overview = slide.read(Window.whole(slide.shape_at(coarse)), coarse)
     white, is_grey = palest_colour(overview), is_colourless(overview)
     sees_detail = working * (slide.mpp or ASSUMED_MPP) <= _COARSEST_FOR_DETAIL_MPP
     sees_blur = sees_detail and (slide.mpp is not None or working == WORKING_MPP / ASSUMED_MPP)
+    is_ihc = slide.stain_guess.stain in IHC
     by = 2 ** max(math.ceil(math.log2(math.prod(shape) / _MOST_MAP_PX) / 2), 1)
     codes = np.zeros([-(-length // by) for length in shape], np.uint8)
     specks: list[np.ndarray] = [np.empty((0, 2), np.intp)]
@@ -52,12 +64,14 @@ def map_bright_field(slide: Slide, progress: Progress) -> TissueMap:
         padded = Window(*block[:2], *(edge + -edge % 16 for edge in block[2:])).grown(_MARGIN_PX)
         pixels = slide.read(padded, working)
         found = _answers(density := density_bytes(pixels, white), sees_blur)
-        drop_unstained(found, density, is_grey)
+        drop_unstained(found, pixels, density, is_grey)
         found = found[_MARGIN_PX // 2 :, _MARGIN_PX // 2 :]
         part = covering(block, 1 / by)
         codes[part.slices] = found[:: by // 2, :: by // 2][: part.shape[0], : part.shape[1]]
         if sees_detail:
-            specks.append(black_specks(np.ascontiguousarray(pixels[block.within(padded)]), white) + block[:2])
+            specks.append(
+                black_specks(np.ascontiguousarray(pixels[block.within(padded)]), white, is_ihc) + block[:2]
+            )
 
     blocks = Window.whole(shape).blocks(_BLOCK_PX)
     if slide.is_whole_slide:
@@ -67,7 +81,17 @@ def map_bright_field(slide: Slide, progress: Progress) -> TissueMap:
     for done, _ in enumerate(parallel_map(classify, blocks), 1):
         progress(done / len(blocks), "Finding the tissue")
     _tidy(codes, (2 / by) ** 2, slide.is_whole_slide)
-    check_patches(codes, overview, white, working * by / coarse, working * by * (slide.mpp or ASSUMED_MPP))
+    mark_surround(codes, overview, working * by / coarse)
+    check_patches(
+        codes,
+        overview,
+        white,
+        working * by / coarse,
+        working * by * (slide.mpp or ASSUMED_MPP),
+        slide.stain_guess.stain,
+    )
+    if codes.max() > TISSUE:
+        _drop_scraps(codes, (2 / by) ** 2)  # the checks may have left some
     if not slide.is_whole_slide:
         codes, by = (
             cv2.resize(codes, None, fx=by, fy=by, interpolation=cv2.INTER_NEAREST)[: shape[0], : shape[1]],
@@ -79,6 +103,12 @@ def map_bright_field(slide: Slide, progress: Progress) -> TissueMap:
         for count, length in zip(overview.shape[:2], codes.shape, strict=True)
     )
     light = find_light(overview, codes[rows][:, columns], coarse, slide.shape, not slide.is_whole_slide)
+    if (
+        is_ihc
+        and not light.is_from_glass
+        and is_stained_all_over(overview[codes[rows][:, columns] == TISSUE])
+    ):
+        light = Light.assumed(slide.shape)
     return TissueMap(np.ascontiguousarray(codes), working * by, slide.shape, slide.mpp, light)
 
 

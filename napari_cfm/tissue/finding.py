@@ -19,7 +19,7 @@ from napari_cfm.tissue.kinds import FILL, REMOVED, TISSUE
 from napari_cfm.tissue.light import STANDARD_GLASS, Light
 from napari_cfm.tissue.map import TissueMap
 
-_VERSION = 1  # raise it when the map changes, so that cached ones are not reused
+_VERSION = 2  # raise it when the map changes, so that cached ones are not reused
 _maps: WeakKeyDictionary[Slide, TissueMap] = WeakKeyDictionary()
 _locks: WeakKeyDictionary[Slide, threading.Lock] = WeakKeyDictionary()
 
@@ -35,6 +35,11 @@ def tissue_of(slide: Slide, progress: Progress = silent) -> TissueMap:
         return _maps[slide]
     finally:
         lock.release()
+
+
+def share_tissue(slide: Slide, twin: Slide) -> None:
+    """For a `twin` that shows the same tissue in other colours."""
+    _maps[twin] = tissue_of(slide)
 
 
 def require_tissue(slide: Slide, progress: Progress = silent) -> TissueMap:

@@ -1,6 +1,6 @@
 """How a bright-field image was lit: the colour of its glass, and how that falls off towards the edges."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -26,17 +26,27 @@ class Light:
     shading: np.ndarray
     image_shape: tuple[int, int]
     is_from_glass: bool
+    is_assumed: bool = False
 
     @classmethod
     def even(cls, image_shape: tuple[int, int]) -> "Light":
         return cls(np.full(3, STANDARD_GLASS), np.zeros(5), image_shape, False)
 
     @classmethod
+    def assumed(cls, image_shape: tuple[int, int]) -> "Light":
+        return replace(cls.even(image_shape), is_assumed=True)
+
+    @classmethod
     def from_numbers(cls, numbers: np.ndarray, image_shape: tuple[int, int]) -> "Light":
-        return cls(numbers[:3], numbers[3:8], image_shape, bool(numbers[8]))
+        return cls(numbers[:3], numbers[3:8], image_shape, bool(numbers[8]), bool(numbers[9]))
 
     def numbers(self) -> list[float]:
-        return [*self.white.tolist(), *self.shading.tolist(), float(self.is_from_glass)]
+        return [
+            *self.white.tolist(),
+            *self.shading.tolist(),
+            float(self.is_from_glass),
+            float(self.is_assumed),
+        ]
 
     @property
     def faults(self) -> list[str]:
@@ -55,8 +65,10 @@ class Light:
 
     @property
     def sentence(self) -> str:
+        if self.is_assumed:
+            return "No glass or unstained tissue is in view, so the light was assumed to be ordinary."
         source = "the glass" if self.is_from_glass else "the palest tissue"
-        return f"Corrected from {source}: {', '.join(self.faults)}." if self.faults else ""
+        return f"The light was corrected by {source}, for {', '.join(self.faults)}." if self.faults else ""
 
     def white_at(self, positions: np.ndarray) -> np.ndarray:
         """(n, 3) for (n, 2) image pixels."""
@@ -104,6 +116,23 @@ def find_light(
     return Light(
         np.maximum(np.exp(np.median(logs[chosen], axis=0)), 40), shading, image_shape, bool(on_glass.any())
     )
+
+
+def is_stained_all_over(colours: np.ndarray) -> bool:
+    """Whether even the palest of an IHC's (n, 3) colours hold stain, and cannot stand for white.
+
+    Under a colour cast the palest pixels are the warmest. Under a chromogen they are the least warm, and
+    there is no plateau of gaps.
+    """
+    if len(colours) < 100:
+        return False
+    logs = np.log(colours[:: len(colours) // 50_000 + 1] + 1.0)
+    brightness = logs.mean(axis=1)
+    palest = np.median(logs[brightness >= np.quantile(brightness, 0.98)], axis=0)
+    warmth = [0.5, 0.5] @ (logs[:, :1] - logs[:, 1:]).T
+    has_gaps = np.mean(np.abs(logs - palest).max(axis=1) < 0.04) > 0.08 or palest.min() > np.log(_DIM)
+    is_warmer = np.quantile(warmth, 0.6) > palest[0] - palest[1:].mean() + 0.04
+    return bool(is_warmer and not has_gaps and (np.ptp(palest) > 0.06 or palest.max() < np.log(170)))
 
 
 def _palest_by_cell(rgb: np.ndarray, is_glass: np.ndarray, is_tissue: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -8,10 +8,10 @@ _MOST_COLOUR = 0.045
 _LEAST_BROWN = 0.06
 
 
-def black_specks(rgb: np.ndarray, white: np.ndarray) -> np.ndarray:
+def black_specks(rgb: np.ndarray, white: np.ndarray, is_ihc: bool) -> np.ndarray:
     """(n, 2) pixels of carbon, formalin pigment or dust: as dark as the darkest nuclei, but without colour.
 
-    Strong DAB is as black, but has a brown rim.
+    Strong DAB is as black, but has a brown rim. In IHC, any brown nearby is enough to keep a speck in.
     """
     is_dark = cv2.inRange(rgb, np.zeros(3), np.ceil(_BRIGHTEST * white))
     places = np.column_stack(np.divmod(np.flatnonzero(is_dark), rgb.shape[1]))
@@ -25,6 +25,9 @@ def black_specks(rgb: np.ndarray, white: np.ndarray) -> np.ndarray:
     red, green, blue = (np.bincount(owners, each, count) for each in density.T)
     sizes, rims = np.bincount(owners, minlength=count), np.bincount(owners, is_dark[around > 0] == 0, count)
     is_brown = (blue - red > _LEAST_BROWN * rims) & (blue > green - 0.1 * sizes)
+    if is_ihc:
+        is_warm = rgb[..., 2] / white[2] < 0.85 * rgb[..., 0] / white[0] - 0.02
+        is_brown[labels[cv2.dilate(is_warm.view(np.uint8), np.ones((5, 5), np.uint8)) > 0]] = True
     return places[~is_brown[labels[*places.T]]]
 
 

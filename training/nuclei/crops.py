@@ -1,5 +1,6 @@
 """Random crops of the fields, with what the network should say about them."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cv2
@@ -8,14 +9,22 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from napari_cfm.annotations.outlines import RAYS
-from napari_cfm.models.network.contrast import as_floats, local_contrast
+from napari_cfm.models.network.contrast import as_floats, immuno_contrast, local_contrast
+from napari_cfm.tissue.light import STANDARD_GLASS
 from training.nuclei import staining
 from training.nuclei.fields import CLASSES, Field, rays_to
+from training.nuclei.immunostain import Section
 from training.textures import blurred, log_uniform, smooth_noise
 
 SPOTS = 160  # of a crop, at which classes and outlines are asked for
 _CLASS_REACH_PX, _FAR_FROM_NUCLEI_PX = 9, 26
 _RADIUS_PX = np.array([8.0, 5.5, 7.0])  # by class, for nuclei that have no outline
+
+
+class Restaining(NamedTuple):
+    """Asks for the second network's IHC. `real_planes` are the amounts of DAB in real fields."""
+
+    real_planes: Sequence[np.ndarray]
 
 
 class Scene(NamedTuple):
@@ -29,6 +38,8 @@ class Scene(NamedTuple):
     outlines: np.ndarray | None
     classes: np.ndarray | None
     nuclei: np.ndarray
+    maps: np.ndarray | None
+    is_seen_as_ihc: bool
 
 
 class Example(NamedTuple):
@@ -47,7 +58,9 @@ class Example(NamedTuple):
     ray_weights: Any
 
 
-def scene_of(field: Field, side: int, is_restained: bool, random: np.random.Generator) -> Scene:
+def scene_of(
+    field: Field, side: int, is_restained: bool, restaining: Restaining | None, random: np.random.Generator
+) -> Scene:
     linear, shift = _placement(field, side, random)
     matrix = np.column_stack([linear[::-1, ::-1], shift[::-1]])
     pixels = cv2.warpAffine(
@@ -63,7 +76,9 @@ def scene_of(field: Field, side: int, is_restained: bool, random: np.random.Gene
     nuclei = np.zeros((side, side), np.int32)
     for number, outline in enumerate(() if outlines is None else _shrunk(outlines), 1):
         cv2.fillPoly(nuclei, [np.rint(outline[:, ::-1] * 16).astype(np.int32)], number, shift=4)
-    is_fluorescence = random.random() < 0.25 if is_restained and not field.is_fluorescence else False
+    may_glow = is_restained and not field.is_fluorescence and not field.is_ihc
+    is_fluorescence = may_glow and random.random() < (0.1 if restaining else 0.25)
+    is_seen_as_ihc = False
     is_fluorescence |= field.is_fluorescence and not is_restained
     if is_fluorescence:
         glow = (
@@ -73,14 +88,33 @@ def scene_of(field: Field, side: int, is_restained: bool, random: np.random.Gene
         )
         pixels = staining.as_fluorescence(glow, random)
     else:
-        if is_restained:
+        if restaining and (is_restained or field.is_ihc):
+            density = staining.varied_ihc(pixels, random) if field.is_ihc else None
+            if is_restained:
+                section = Section(pixels, nuclei, classes, restaining.real_planes, random)
+                density = section.stained(density, "nucleus" if field.source == "ihc" else None)
+            assert density is not None
+        elif is_restained:
             density = staining.as_immunostain(staining.nuclear_stain(pixels, nuclei, random), nuclei, random)
         else:
             density = staining.varied_he(pixels, random)
-        if random.random() < 0.06:
+        if random.random() < (0.02 if restaining and is_restained else 0.06):
             density += _pigment(side, random)
-        pixels = staining.photographed(density, random)
-    return Scene(field, pixels, is_fluorescence, usable, centres[near], outlines, classes, nuclei)
+        # The stain is sometimes mistaken.
+        is_seen_as_ihc = bool(restaining) and random.random() < (
+            0.9 if is_restained or field.is_ihc else 0.03
+        )
+        if is_seen_as_ihc:  # the light is evened, but never perfectly
+            density += (random.normal(0, 0.025, 3) + random.normal(0, 0.03)).astype(np.float32)
+        pixels = staining.photographed(density, random, STANDARD_GLASS if is_seen_as_ihc else None)
+    maps = None
+    if field.maps is not None and not is_restained:  # a stain makes a doubtful nucleus a sure one
+        maps = cv2.warpAffine(field.maps, matrix, (side, side), borderMode=cv2.BORDER_REFLECT) / np.float32(
+            255
+        )
+    return Scene(
+        field, pixels, is_fluorescence, usable, centres[near], outlines, classes, nuclei, maps, is_seen_as_ihc
+    )
 
 
 def examples_of(scene: Scene, side: int, corners: np.ndarray, random: np.random.Generator) -> list[Example]:
@@ -91,9 +125,16 @@ def examples_of(scene: Scene, side: int, corners: np.ndarray, random: np.random.
     for corner in corners:
         window = slice(corner[0], corner[0] + side), slice(corner[1], corner[1] + side)
         usable = scene.usable[window]
-        image = as_floats(local_contrast(scene.pixels[window], usable, scene.is_fluorescence))
+        pixels = scene.pixels[window]
+        image = as_floats(
+            immuno_contrast(pixels, usable)
+            if scene.is_seen_as_ihc
+            else local_contrast(pixels, usable, scene.is_fluorescence)
+        )
         nearness = _nearness(scene.centres - corner, np.clip(0.46 * radii, 2.4, 4.6), side // 2)
         inside, seen = (_halved(each) for each in (scene.nuclei[window] > 0, usable))
+        if scene.maps is not None:
+            nearness, inside = _halved(scene.maps[window]).transpose(2, 0, 1)
         trust = seen * np.where(np.maximum(nearness, inside) > 0.1, 1, scene.field.completeness)
         weights = np.array([trust, trust * (scene.outlines is not None)], np.float32)
         own_spots = (spots - corner).astype(np.float32)
@@ -162,10 +203,11 @@ def _spots(
         classes[:] = np.where(is_far[:, None], np.array(CLASSES) == "stroma", scene.classes[nearest])
         class_weights[:] = np.where(distances < _CLASS_REACH_PX, 0.5, np.where(is_far, 0.1 * is_marked, 0.15))
         class_weights[:count] = crowding
-        class_weights *= 1 if is_marked else 0.35
+        class_weights *= 1 if is_marked else 0.08 if scene.field.is_ihc else 0.35
     if scene.outlines is not None:
         rays[:count] = rays_to(scene.outlines[owners], spots[:count])
-        ray_weights[:count] = 0.15 if is_marked else 1
+        is_guessed = scene.field.source == "atlas" or scene.field.is_ihc
+        ray_weights[:count] = 0.15 if is_marked else 0.03 if is_guessed else 1
     return [spots, classes, class_weights * is_seen, rays, ray_weights * is_seen]
 
 

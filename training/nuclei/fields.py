@@ -24,6 +24,7 @@ class Field:
         outlines: (n, RAYS, 2) polygons, or None where the nuclei are marked by points alone.
         classes: (n, classes) probabilities, or None.
         completeness: how far unmarked tissue can be trusted to hold no nucleus, from 0 to 1.
+        maps: uint8 (rows, columns, 2), a network's own nearness and nucleus, where they are the labels.
     """
 
     source: str
@@ -33,6 +34,11 @@ class Field:
     outlines: np.ndarray | None = None
     classes: np.ndarray | None = None
     completeness: float = 1.0
+    maps: np.ndarray | None = None
+
+    @property
+    def is_ihc(self) -> bool:
+        return self.source in ("counterstain", "ihc")
 
     @property
     def is_fluorescence(self) -> bool:

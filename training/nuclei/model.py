@@ -11,7 +11,7 @@ from napari_cfm.base.graph import INPUT, Layer
 from napari_cfm.models.network.weights import FEATURES
 from training.nuclei.crops import Example
 from training.nuclei.fields import CLASSES
-from training.unet import HEAD, Plan, UNet
+from training.unet import HEAD, Plan, UNet, in_bfloat16
 
 _WIDTHS = (32, 64, 128)
 
@@ -49,7 +49,7 @@ class NucleusNet(nn.Module):
 
     def forward(self, images: torch.Tensor, spots: torch.Tensor) -> Answers:
         """For (n, rows, columns, 4) images and (n, k, 2) spots in their pixels."""
-        with torch.autocast("cpu", torch.bfloat16, enabled=self.training):
+        with in_bfloat16(self.training):
             values = self.body(images.permute(0, 3, 1, 2))
         features = torch.cat(
             [sampled(values[name].float(), spots, images.shape[1:3]) for name in FEATURES], 2

@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
+from napari_cfm.annotations.exchange import read_cells
 from napari_cfm.base.files import write_atomically
 from napari_cfm.base.graph import INPUT
 from napari_cfm.models.card import ModelCard
@@ -19,12 +21,14 @@ from napari_cfm.models.network.looks import look_of
 from napari_cfm.models.network.weights import FEATURES, MAP_LEVELS, NetworkHeader, network_named
 from napari_cfm.models.store import load_model, save_model
 from napari_cfm.models.validation import measured
+from napari_cfm.project.cases import Case
 from napari_cfm.project.reading import read_cases
 from napari_cfm.relevance.evaluation import outcomes_on
+from napari_cfm.slides.open import open_slide
 from training.export import Levels, as_onnx, calibrate, weights_of
 from training.nuclei.fields import CLASSES, Field
 from training.nuclei.model import NucleusNet, sampled
-from training.nuclei.stages import drawing
+from training.nuclei.stages import Draw
 from training.unet import HEAD
 
 CREDIT = (
@@ -33,6 +37,7 @@ CREDIT = (
     "the authors of NuInsSeg (Mahbod et al., CC BY 4.0), of the TNBC set (Naylor et al., CC BY 4.0) and of "
     "the 2018 Data Science Bowl (Caicedo et al., CC0)."
 )
+ATLAS_CREDIT = " Model-labelled fields of the Pathology Atlas (patolojiatlasi.com, CC BY 4.0)."
 LIMITS = (
     "Its classes were learnt on breast carcinoma in H&E from three hospitals. Expect less on other organs.",
     '"Cancer" includes benign epithelium, which the training labels do not separate from it.',
@@ -41,11 +46,12 @@ LIMITS = (
 )
 _STARTERS_CLASSES = ("cancer", "stroma", "lymphocyte")  # released in this order, which programs may rely on
 _LEAST_PEAK = 0.28  # the best F1 on the training images
+_LEAST_IHC_PEAK = 0.2  # lower, since a nucleus under stain is less plain
 
 
 @torch.no_grad()
-def write_network(network: NucleusNet, fields: list[Field], stem: Path) -> None:
-    random, draw = np.random.default_rng(0), drawing(fields)
+def write_network(network: NucleusNet, fields: list[Field], draw: Draw, stem: Path) -> None:
+    random, knows_ihc = np.random.default_rng(0), any(field.is_ihc for field in fields)
     batches = [draw(random, 24, 128, False) for _ in range(24)]
     levels = calibrate(network.body, (batch.image.permute(0, 3, 1, 2) for batch in batches))
     levels |= {INPUT: Levels(1 / contrast.LEVELS_PER_SPREAD, contrast.ZERO_LEVEL), HEAD: Levels(*MAP_LEVELS)}
@@ -65,7 +71,9 @@ def write_network(network: NucleusNet, fields: list[Field], stem: Path) -> None:
         layers=network.body.layers,
         scales=[levels[name].scale for name in FEATURES],
         least_peak=_LEAST_PEAK,
-        credit=CREDIT,
+        credit=CREDIT + ATLAS_CREDIT * knows_ihc,
+        knows_ihc=knows_ihc,
+        least_ihc_peak=_LEAST_IHC_PEAK if knows_ihc else None,
         patients=sorted({field.group for field in fields if field.source == "breast"}),
     )
     stored: dict[str, Any] = {"description": description.model_dump_json(), **arrays}
@@ -87,9 +95,11 @@ def write_starter(trained: NucleusNet, data: Path, without_fold: int | None, ste
         kind="cell",
         method="cell",
         targets=_STARTERS_CLASSES,
-        trained_on=training_set(cases).model_copy(update={"credit": CREDIT}),
+        trained_on=training_set(cases).model_copy(update={"credit": network.description.credit}),
         notes=LIMITS,
-        details={"name": "Starter for breast H&E"},
+        details={"name": "Starter for breast H&E and IHC", "also_for": "hdab"}
+        if network.description.knows_ihc
+        else {"name": "Starter for breast H&E"},
     )
     order = [CLASSES.index(name) for name in _STARTERS_CLASSES]
     classifier = Classifier(
@@ -99,17 +109,21 @@ def write_starter(trained: NucleusNet, data: Path, without_fold: int | None, ste
     save_model(CellModel(card, network, classifier, looks), f"{stem}.starter.cfm")
 
 
-def add_accuracy(stem: Path, twin: Path, data: Path, fold: int) -> None:
-    """A starter that has seen every patient cannot be tested, so its card reports on its twin."""
+def add_accuracy(stem: Path, data: Path) -> None:
+    """The starter has seen every breast patient, so its card reports on another laboratory's colon."""
     os.environ["CFM_NETWORKS"] = str(stem.parent)
-    starter = load_model(f"{stem}.starter.cfm")
+    starter, folder = load_model(f"{stem}.starter.cfm"), data / "nuclei"
     assert isinstance(starter, CellModel)
-    os.environ["CFM_NETWORKS"] = str(twin.parent)
-    cases = opened([case for case in read_cases(data / "breast" / "manifest.csv") if case.fold == str(fold)])
-    scheme = f"on {len({case.patient for case in cases})} patients, with a network trained without them"
+    cases = []
+    for row in pd.read_csv(folder / "index.csv").query("set == 'colon'").itertuples():
+        cells, slide = read_cells(folder / row.points), open_slide(folder / row.image, row.mpp, modality="he")
+        if len(named := cells[cells.classes != "unclassed"]):
+            cases.append(Case(slide=slide, cells=named, unclassified=cells.of("unclassed"), complete=True))
+    scheme = f"on {len(cases)} colon H&E fields of another laboratory, with any epithelium as cancer"
     validation = {}
-    for target, outcomes in outcomes_on(load_model(f"{twin}.starter.cfm"), cases).items():
+    for target, outcomes in outcomes_on(starter, cases).items():
         labels, scores = map(np.concatenate, zip(*outcomes.cells, strict=True))
-        validation[target] = measured(labels, scores, scheme, "cell")
+        fields = np.repeat(np.arange(len(outcomes.cells)), [len(own) for own, _ in outcomes.cells])
+        validation[target] = measured(labels, scores, scheme, "cell", fields)
     card = starter.card.model_copy(update={"validation": validation})
     save_model(CellModel(card, starter.network, starter.classifier, starter.looks), f"{stem}.starter.cfm")

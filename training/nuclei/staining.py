@@ -3,6 +3,7 @@
 import cv2
 import numpy as np
 
+from napari_cfm.tissue.light import STANDARD_GLASS
 from training.textures import as_jpeg, blurred, log_uniform, smooth_noise
 
 # Optical densities in red, green and blue (Ruifrok and Johnston, 2001).
@@ -19,6 +20,17 @@ def varied_he(pixels: np.ndarray, random: np.random.Generator) -> np.ndarray:
     strengths = [log_uniform(random, 0.65, 1.35), log_uniform(random, 0.45, 1.6), random.uniform(0, 1.5)]
     stains = (_STAINS + random.normal(0, 0.07, (3, 3))) * np.array(strengths)[:, None]
     return cv2.transform(density, (_UNMIXING @ stains).T * log_uniform(random, 0.55, 1.25))
+
+
+def varied_ihc(evened: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """The optical density of real IHC, with other hues and strengths."""
+    density = np.maximum(cv2.LUT(evened, _DENSITY - _DENSITY[int(STANDARD_GLASS)]), 0)
+    stains = np.array([_HAEMATOXYLIN, _DAB, np.cross(_HAEMATOXYLIN, _DAB)])
+    strengths = np.array(
+        [log_uniform(random, 0.5, 1.8), log_uniform(random, 0.5, 1.3), random.uniform(0.3, 1.3)]
+    )
+    varied = (stains + random.normal(0, 0.05, (3, 3))) * strengths[:, None]
+    return cv2.transform(density, (np.linalg.inv(stains) @ varied).T)
 
 
 def nuclear_stain(pixels: np.ndarray, nuclei: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -64,11 +76,11 @@ def as_immunostain(amount: np.ndarray, nuclei: np.ndarray, random: np.random.Gen
     return cv2.transform(np.dstack([blue, brown]).astype(np.float32), hues.T)
 
 
-def photographed(density: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def photographed(density: np.ndarray, random: np.random.Generator, white: float | None = None) -> np.ndarray:
     """uint8 RGB, with a camera's exposure, flare, sharpness and noise."""
     flare = np.float32(random.uniform(0, 0.05))
     light = cv2.exp(-density) * (1 - flare) + flare
-    pixels = _through_optics(light * np.float32(random.uniform(190, 275)), random)
+    pixels = _through_optics(light * np.float32(white or random.uniform(190, 275)), random)
     return as_jpeg(pixels, int(random.integers(45, 95))) if random.random() < 0.3 else pixels
 
 

@@ -1,1 +1,4 @@
-"""The network that tells usable tissue from glass and artefacts. All its scenes are synthetic."""
+"""The network that tells usable tissue from glass and artefacts.
+
+Its tissue is real, its artefacts synthetic.
+"""

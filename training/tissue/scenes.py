@@ -22,24 +22,34 @@ _INK_SHARES = np.array([4, 2, 3, 2, 3, 2, 4, 3, 1, 0.5, 1.5]) / 26
 
 
 class Scene:
-    """`light` is the share of light that passes, and `answers` has a bit for each right answer."""
+    """`light` is the share of light that passes, and `answers` has a bit for each right answer.
 
-    def __init__(self, bank: list[Swatch], random: np.random.Generator) -> None:
-        self._random, self._bank = random, bank
+    With `rarities`, films of stain, coverslips, thumbnails and screenshots are several times as common.
+    """
+
+    def __init__(self, bank: list[Swatch], random: np.random.Generator, rarities: bool = False) -> None:
+        self._random, self._bank, self._rarities = random, bank, rarities
         self._cover = self._outline()
         self._density, is_bare, self._shows_focus = self._tissue()
         self._density *= self._cover[..., None]
-        self.answers = np.where(self._cover > 0.5, TISSUE | (GLASS * is_bare), GLASS).astype(np.uint8)
+        self.answers = np.where(
+            self._cover > 0.5, np.array([TISSUE, TISSUE | GLASS, GLASS])[is_bare], GLASS
+        ).astype(np.uint8)
         self._add_holes()
-        if random.random() < 0.3:
+        if random.random() < 0.22:
             self._add_fold()
         self.light = cv2.exp(-self._density)
         artefacts = (self._add_blur, 0.15), (self._add_dirt, 0.3), (self._add_bubble, 0.12)
-        for add, chance in (*artefacts, (self._add_pen, 0.42), (self._add_pen, 0.08)):
+        for add in (self._add_tint, self._add_coverslip):
+            if random.random() < (0.16 if rarities else 0.07):
+                add()
+        for add, chance in (*artefacts, (self._add_pen, 0.36), (self._add_pen, 0.08)):
             if random.random() < chance:
                 add()
         for _ in range(random.integers(2, 6) if random.random() < 0.08 else 0):  # as on a thumbnail
             self._add_pen(widest_px=8)
+        if rarities and random.random() < 0.16:
+            self._add_scribbles()
 
     def photographed(self) -> tuple[np.ndarray, np.ndarray]:
         """uint8 RGB, and the white that the product would take for it."""
@@ -63,6 +73,8 @@ class Scene:
         for add, chance in ((self._add_fill, 0.2), (self._add_text, 0.12)):
             if random.random() < chance:
                 add(values)
+        if self._rarities and random.random() < 0.1:
+            self._add_menus(values)
         pixels = np.clip(values + 0.5, 0, 255).astype(np.uint8)
         if random.random() < 0.35:
             pixels = as_jpeg(pixels, int(random.integers(60, 95)))
@@ -186,6 +198,32 @@ class Scene:
         stripes = np.sin(_COLUMNS / np.float32(random.uniform(4, 40))) * np.float32(random.uniform(0, 0.015))
         self.light *= np.exp(-dirt - (haze + stripes)[..., None] * np.array([0.3, 1, 0.5], np.float32))
 
+    def _add_tint(self) -> None:
+        """Stain that clings to the glass: a smooth film, with round drops."""
+        random = self._random
+        film = np.exp(np.float32(0.3) * self._noise(30, 160)) * np.float32(random.uniform(0.02, 0.16))
+        for _ in range(random.integers(4)):
+            depth = np.float32(log_uniform(random, 4, 80)) - self._distance(*random.uniform(0, SIDE_PX, 2))
+            drop = np.clip(depth / 2, 0, 1) + np.float32(random.uniform(0, 0.7)) * np.exp(-((depth / 3) ** 2))
+            film += (
+                drop * np.float32(random.uniform(0.02, 0.22)) * np.exp(np.float32(0.08) * self._noise(2, 8))
+            )
+        hue = np.array([random.uniform(0.2, 0.8), 1, random.uniform(0.15, 0.6)], np.float32)
+        self.light *= np.exp(-film[..., None] * hue)
+
+    def _add_coverslip(self) -> None:
+        """Its edge: straight, dull lines side by side, with yellowed resin between them."""
+        random, across = self._random, self._across(0)
+        for _ in range(random.integers(1, 5)):
+            line = np.exp(
+                -(((across - np.float32(random.normal(0, 9))) / np.float32(log_uniform(random, 0.7, 7))) ** 2)
+            )
+            line = line * np.exp(np.float32(random.uniform(0, 0.35)) * self._noise(2, 30))
+            hue = 1 + random.uniform(0, 0.45) * np.array([-1, -0.3, 1]) + random.normal(0, 0.04, 3)
+            strength = log_uniform(random, 0.1, 1.3)
+            self.light *= np.exp(-line[..., None] * (strength * hue).astype(np.float32))
+            self._mark(line * strength > 0.45, line * strength > 0.1, BUBBLE | GLASS)
+
     def _add_bubble(self) -> None:
         """A dark rim; inside it the tissue is duller. The rim alone may be a coverslip's edge or a hair."""
         random = self._random
@@ -245,6 +283,48 @@ class Scene:
             )
         self._mark(blurred(thickness, 0.7) > 0.4, thickness > 0.1, PEN)
 
+    def _add_scribbles(self) -> None:
+        """On a thumbnail, a pen's rings and strokes are as small as glands, but smoother, and of
+        one width.
+        """
+        random, ink = self._random, np.zeros(_SHAPE, np.float32)
+        for _ in range(random.integers(1, 6)):
+            angles = np.linspace(0, random.uniform(1, 8), 24) + random.uniform(0, 7)
+            radii = (
+                log_uniform(random, 7, 45)
+                * np.exp(random.normal(0, 0.25, 2))
+                * (1 + random.normal(0, 0.03) * angles[:, None])
+            )
+            path = random.uniform(0, SIDE_PX, 2) + radii * np.column_stack([np.cos(angles), np.sin(angles)])
+            stroke = cv2.polylines(
+                np.zeros(_SHAPE, np.float32), [path.astype(np.int32)], False, 1, int(random.integers(2, 8))
+            )
+            ink += blurred(stroke, random.uniform(0.5, 1.2))
+        ink *= np.exp(np.float32(random.uniform(0, 0.4)) * self._noise(4, 20))
+        hue = np.abs(_INKS[random.choice([0, 0, 1, 2, 3, 4, 5, 6, 7])] + random.normal(0, 0.05, 3))
+        self.light *= np.exp(-ink[..., None] * (hue * random.uniform(0.7, 2.4)).astype(np.float32))
+        self._mark(ink > 0.45, ink > 0.1, PEN)
+
+    def _add_menus(self, values: np.ndarray) -> None:
+        """A program's panel beside the picture: flat, with ruled lines, small words and coloured icons."""
+        random, side = self._random, int(SIDE_PX * self._random.uniform(1.5, 4.5))
+        level = int(random.choice([255, 244, 236, 225, 45]))
+        panel = np.full((side, side, 3), level, np.uint8)
+        for top in range(int(random.integers(20)), side, int(random.integers(16, 50))):
+            cv2.line(panel, (0, top + 5), (side, top + 5), [level - int(random.integers(0, 40))] * 3)
+            for left in random.integers(-40, side, random.integers(4)).tolist():
+                words = "".join(random.choice(list(string.ascii_letters + "    "), random.integers(3, 16)))
+                for colour in (random.integers(0, 255, 3).tolist(), [int(level < 99) * 200 + 30] * 3):
+                    left += 1  # a screen's letters have coloured fringes
+                    cv2.putText(panel, words, (left, top), 0, 0.45, colour, 1, cv2.LINE_AA)
+                if random.random() < 0.25:
+                    cv2.rectangle(
+                        panel, (left - 20, top - 10), (left - 9, top), random.integers(0, 255, 3).tolist(), -1
+                    )
+        inside = np.rot90(random.uniform(20, 1.3 * SIDE_PX) > _ROWS, int(random.integers(4)))
+        values[inside] = cv2.resize(panel, _SHAPE, interpolation=cv2.INTER_AREA)[inside]
+        self._mark(inside, inside, TEXT | GLASS | FILL)
+
     def _add_fill(self, values: np.ndarray) -> None:
         """Unscanned areas, and an eyepiece's surround."""
         random = self._random
@@ -256,6 +336,9 @@ class Scene:
             outside = (
                 self._across(0) if random.random() < 0.6 else np.minimum(self._across(0), self._across(0))
             )
+        if random.random() < 0.25:  # a scanner leaves out whole tiles
+            step = int(random.integers(6, 50))
+            outside = np.sign(outside[::step, ::step]).repeat(step, 0).repeat(step, 1)[:SIDE_PX, :SIDE_PX]
         share = np.clip(
             outside / np.float32(log_uniform(random, 1, 6) if random.random() < 0.4 else 1) + 0.5, 0, 1
         )

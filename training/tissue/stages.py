@@ -1,5 +1,6 @@
 """The tissue network, and its training."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +11,11 @@ from napari_cfm.base.graph import INPUT, Layer
 from napari_cfm.tissue.network_input import LEVELS_PER_UNIT, OUTPUTS, ZERO_LEVEL, density_bytes
 from training.fitting import fit
 from training.nuclei.fields import breast_fields, outlined_fields
-from training.tissue.scenes import FOLD, PEN, Scene
-from training.tissue.swatches import Swatch, swatches
-from training.unet import HEAD, Plan, UNet
+from training.tissue.scenes import PEN, TISSUE, Scene
+from training.tissue.swatches import Swatch, is_film, slide_swatches, swatches
+from training.unet import HEAD, Plan, UNet, in_bfloat16
 
-_SWATCHES = 3000
+_SWATCHES, _OF_EACH_SLIDE = 2600, 70
 
 
 def layers() -> list[Layer]:
@@ -28,9 +29,11 @@ def layers() -> list[Layer]:
     return plan.layers
 
 
-def draw(bank: list[Swatch], count: int, random: np.random.Generator) -> tuple[torch.Tensor, np.ndarray]:
+def draw(
+    bank: list[Swatch], count: int, random: np.random.Generator, rarities: bool = False
+) -> tuple[torch.Tensor, np.ndarray]:
     """Inputs, and at half size the right answers: where a pixel is mixed, those of any of its parts."""
-    scenes = [Scene(bank, random) for _ in range(count)]
+    scenes = [Scene(bank, random, rarities) for _ in range(count)]
     images = np.stack([density_bytes(*scene.photographed()) for scene in scenes])
     answers = np.stack([scene.answers for scene in scenes])
     answers = answers[:, ::2] | answers[:, 1::2]
@@ -41,22 +44,27 @@ def draw(bank: list[Swatch], count: int, random: np.random.Generator) -> tuple[t
 def train(
     data: Path, work: Path, without_fold: int | None, length: float, seed: int
 ) -> tuple[UNet, list[Swatch]]:
-    bank = swatches(
-        breast_fields(data, without_fold) + outlined_fields(data), _SWATCHES, np.random.default_rng(seed)
-    )
+    random = np.random.default_rng(seed)
+    bank = swatches(breast_fields(data, without_fold) + outlined_fields(data), _SWATCHES, random)
+    bank += slide_swatches(data, _OF_EACH_SLIDE, random)
     torch.manual_seed(seed)
     network = UNet(layers(), 4)
 
-    def errors(random: np.random.Generator) -> torch.Tensor:
-        images, answers = draw(bank, 10, random)
-        with torch.autocast("cpu", torch.bfloat16):
+    def errors(random: np.random.Generator, rarities: bool = False) -> torch.Tensor:
+        images, answers = draw(bank, 10, random, rarities)
+        with in_bfloat16():
             head = network(images)[HEAD]
         logits = functional.pixel_shuffle(head.float(), 2).contiguous()
         is_right = torch.from_numpy(np.unpackbits(answers[:, None], axis=1, bitorder="little"))
         chance = (logits.softmax(dim=1) * is_right).sum(dim=1)
-        weights = torch.from_numpy(np.where((answers == PEN) | (answers == FOLD), 1.8, 1).astype(np.float32))
+        weights = torch.from_numpy(
+            np.where((answers == PEN) | (answers == TISSUE), 1.5, 1).astype(np.float32)
+        )
         return -((chance + 1e-7).log() * weights).mean()[None]
 
-    fit(network, errors, round(16_000 * length), 4e-3, work / "tissue.npz", seed)
+    fit(network, errors, round(20_000 * length), 4e-3, work / "tissue.npz", seed)
+    for swatch in bank:
+        swatch.is_bare[is_film(swatch.density)] = 2
+    fit(network, partial(errors, rarities=True), round(3500 * length), 1e-3, work / "rarities.npz", seed + 1)
     network.fold()
     return network, bank

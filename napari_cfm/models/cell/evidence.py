@@ -6,12 +6,12 @@ import cv2
 import numpy as np
 
 from napari_cfm.base.geometry import Window, covering
+from napari_cfm.models.cell.classifier import Classifier
 from napari_cfm.models.cell.model import NetworkModel
 from napari_cfm.models.network.passes import Pass, Passes
 from napari_cfm.slides.slide import Slide
 
 _BETWEEN_NUCLEI = 0.3
-_SPOT_SMOOTHING_PX = 16  # as wide as the margin of a pass allows
 
 
 class CellEvidence:
@@ -26,7 +26,7 @@ class CellEvidence:
 
     def on_model_scale(self, window: Window) -> np.ndarray:
         def read(found: Pass, part: Window) -> np.ndarray:
-            return _heat(self._logits(found, part), _enlarged(found.on_nucleus(), 2, found, part))
+            return _heat(self._logits(found, part), enlarged(found.on_nucleus(), 2, found, part))
 
         return self._assembled(window, 1, read)
 
@@ -37,16 +37,13 @@ class CellEvidence:
 
         def read(found: Pass, part: Window) -> np.ndarray:
             inside = covering(part, 1 / 4).within(covering(found.window, 1 / 4))
-            logits = found.linear(self._classifier.weights, self._classifier.biases)[inside]
-            return _heat(
-                np.ascontiguousarray(logits.transpose(2, 0, 1)), found.on_nucleus_by_quarter()[inside]
-            )
+            return heat_by_quarter(found, self._classifier)[:, *inside]
 
         return self._assembled(window, 4, read)
 
     def _logits(self, found: Pass, part: Window) -> np.ndarray:
         logits = found.linear(self._classifier.weights, self._classifier.biases)
-        return np.array([_enlarged(plane, 4, found, part) for plane in logits.transpose(2, 0, 1)])
+        return np.array([enlarged(plane, 4, found, part) for plane in logits.transpose(2, 0, 1)])
 
     def _assembled(self, window: Window, by: int, read: Callable[[Pass, Window], np.ndarray]) -> np.ndarray:
         reduced = covering(window, 1 / by)
@@ -58,39 +55,13 @@ class CellEvidence:
         return result
 
 
-class SpotEvidence(CellEvidence):
-    """A model that learnt from spots knows nothing of single pixels, so its map is
-    smoothed over the tissue.
-    """
-
-    def on_model_scale(self, window: Window) -> np.ndarray:
-        return self._assembled(
-            window, 1, lambda found, part: _enlarged(self._smooth(found), 4, found, part)[None]
-        )
-
-    on_paper_scale = on_model_scale
-
-    def by_quarter(self, window: Window) -> np.ndarray:
-        def read(found: Pass, part: Window) -> np.ndarray:
-            return self._smooth(found)[covering(part, 1 / 4).within(covering(found.window, 1 / 4))][None]
-
-        return self._assembled(window, 4, read)
-
-    def _smooth(self, found: Pass) -> np.ndarray:
-        tissue, levels = (
-            self._passes.tissue,
-            found.linear(self._classifier.weights, self._classifier.biases)[..., 0],
-        )
-        usable = tissue.read(
-            tissue.analysed, covering(found.window, 1 / 4), 4 * self._passes.downsample
-        ).astype(np.float32)
-        sums, weights = (
-            cv2.GaussianBlur(each, (0, 0), _SPOT_SMOOTHING_PX / 4) for each in (levels * usable, usable)
-        )
-        return np.tanh(sums / np.maximum(weights, np.float32(1e-3)) / 2)
+def heat_by_quarter(found: Pass, classifier: Classifier) -> np.ndarray:
+    """float32 (classes, rows, columns): the heatmaps of a whole pass, at a quarter of the size."""
+    logits = found.linear(classifier.weights, classifier.biases)
+    return _heat(np.ascontiguousarray(logits.transpose(2, 0, 1)), found.on_nucleus_by_quarter())
 
 
-def _enlarged(plane: np.ndarray, factor: int, found: Pass, part: Window) -> np.ndarray:
+def enlarged(plane: np.ndarray, factor: int, found: Pass, part: Window) -> np.ndarray:
     """The pixels of `part`, linear between the points of a plane that covers the pass
     `factor` times smaller.
     """

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_cfm.base.progress import Progress, silent
+from napari_cfm.base.statistics import grouped_interval
 from napari_cfm.base.threads import parallel_map
 from napari_cfm.models.card import Validation
 from napari_cfm.models.cell.classifier import Classifier
@@ -18,6 +19,7 @@ Fit = Callable[[Examples], Classifier]
 
 _CURVE_POINTS = 6
 _FEWEST_CELLS = 10
+_CONTRADICTED, _FEWEST_ALIKE = 0.1, 4
 
 
 class Confusion(NamedTuple):
@@ -26,6 +28,16 @@ class Confusion(NamedTuple):
     """Held-out cells: a row for each marked class, a column for each predicted one."""
     scheme: str
     by_class: dict[str, Validation]
+    interval: tuple[float, float] = (0.0, 1.0)
+    """Of the `accuracy`."""
+    doubted: tuple[tuple[int, int], ...] = ()
+    """Examples that the others speak strongly against, the worst first, each with the class that they say."""
+
+    @property
+    def accuracy(self) -> float:
+        """The share that is named right, averaged over the classes."""
+        totals = self.counts.sum(axis=1)
+        return float((self.counts.diagonal()[totals > 0] / totals[totals > 0]).mean())
 
 
 class LearningCurve(NamedTuple):
@@ -38,24 +50,33 @@ class LearningCurve(NamedTuple):
     scheme: str
 
 
-def usefulness(classifier: Classifier, marked: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-    """For each candidate's features, how much its label would shrink the doubt about all candidates.
+def most_useful(
+    classifier: Classifier | None, marked: np.ndarray, candidates: np.ndarray, weights: np.ndarray, count: int
+) -> list[int]:
+    """The candidates whose labels would most shrink the doubt about all of them, by their features.
 
-    Doubt alone would pick oddities. This is the variance that a label removes from the others' log odds,
-    so it prefers doubtful cells that are typical of many and unlike the `marked` ones.
+    Doubt alone would pick oddities. This is the variance that a label removes from the others' log odds, so
+    it prefers doubtful cells that are typical of many, and unlike the `marked` ones and those chosen before.
     """
 
     def curvature(features: np.ndarray) -> np.ndarray:
+        if classifier is None:
+            return np.full(len(features), 0.25, np.float32)
         probabilities = classifier.probabilities(classifier.logits(features))
         return ((1 - (probabilities**2).sum(axis=1)) / 2).astype(np.float32)
 
     covariance = np.linalg.inv(
         (marked.T * curvature(marked)) @ marked + PENALTY * np.eye(candidates.shape[1])
     )
-    doubt = curvature(candidates)
-    effects = candidates @ covariance
-    gains = ((effects @ ((candidates.T * doubt) @ candidates)) * effects).sum(axis=1)
-    return doubt * gains / (1 + doubt * (effects * candidates).sum(axis=1))
+    doubt, chosen = curvature(candidates), list[int]()
+    effects, scatter = candidates @ covariance.astype(np.float32), (candidates.T * doubt) @ candidates
+    for _ in range(min(count, len(candidates))):
+        shrinking = doubt / (1 + doubt * (effects * candidates).sum(axis=1))
+        gains = weights * shrinking * ((effects @ scatter) * effects).sum(axis=1)
+        gains[chosen] = -1
+        chosen.append(best := int(gains.argmax()))
+        effects = effects - shrinking[best] * np.outer(effects @ candidates[best], effects[best])
+    return chosen
 
 
 def confusion(
@@ -63,12 +84,19 @@ def confusion(
 ) -> Confusion:
     logits = held_out_logits(examples, splits, len(classes), fit, progress)
     scored = examples.is_marked & np.isfinite(logits).any(axis=1)
-    predicted = fit(examples).probabilities(np.nan_to_num(logits[scored], nan=-50)).argmax(axis=1)
-    counts = np.zeros((len(classes),) * 2, int)
-    np.add.at(counts, (examples.labels[scored], predicted), 1)
-    return Confusion(
-        tuple(classes), counts, splits.scheme, validations(examples, logits, classes, splits.scheme)
-    )
+    chances = fit(examples).probabilities(np.nan_to_num(logits[scored], nan=-50))
+    labels, predicted = examples.labels[scored], chances.argmax(axis=1)
+    counts, by_class = np.zeros((len(classes),) * 2, int), validations(examples, logits, classes, splits)
+    np.add.at(counts, (labels, predicted), 1)
+    if not scored.any():
+        return Confusion(tuple(classes), counts, splits.scheme, by_class)
+    own = np.where(np.isfinite(logits[scored, labels]), chances[np.arange(len(labels)), labels], 1)
+    worst = [
+        at for at in np.argsort(own) if own[at] < _CONTRADICTED and counts[labels[at]].sum() >= _FEWEST_ALIKE
+    ]
+    doubted = tuple((int(np.flatnonzero(scored)[at]), int(predicted[at])) for at in worst[:50])
+    interval = grouped_interval(labels, labels == predicted, splits.groups[scored])
+    return Confusion(tuple(classes), counts, splits.scheme, by_class, interval, doubted)
 
 
 def learning_curve(

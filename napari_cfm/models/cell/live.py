@@ -1,5 +1,6 @@
 """Learning as the user clicks: features are kept, so a click costs a small fit and a pass over the view."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,50 +10,49 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
+from napari_cfm.annotations.classes import EPITHELIAL
+from napari_cfm.annotations.regions import bounds_of, points_inside
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window, covering
 from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.base.threads import parallel_map
 from napari_cfm.features.recipe import check_stain, shared_modality
-from napari_cfm.features.wordmap import BLOCK_PX
 from napari_cfm.models.card import ModelCard
 from napari_cfm.models.cell import learning
+from napari_cfm.models.cell.agreement import agreement_prior
 from napari_cfm.models.cell.classifier import Classifier
-from napari_cfm.models.cell.evidence import CellEvidence
 from napari_cfm.models.cell.examples import Described, Examples, chosen_cells, describe, labelled
 from napari_cfm.models.cell.fitting import fit_classifier
 from napari_cfm.models.cell.model import CellModel
+from napari_cfm.models.cell.starter import renamed
 from napari_cfm.models.cell.training import require_classes, seen_by_network, splits_of
 from napari_cfm.models.examples import class_counts, on_usable_tissue, training_set
 from napari_cfm.models.model import Model
-from napari_cfm.models.network.detection import Detections, is_in, nuclei_of
+from napari_cfm.models.network.detection import Detections, described_nuclei, is_in, nuclei_of
 from napari_cfm.models.network.looks import look_of
 from napari_cfm.models.network.passes import Passes
-from napari_cfm.models.network.weights import current_network
+from napari_cfm.models.network.weights import Network, current_network, network_for
 from napari_cfm.models.version1.model import WordCellModel
 from napari_cfm.models.version1.upgrade import upgraded
 from napari_cfm.project.cases import Case
 from napari_cfm.slides.slide import Slide
 
 MAX_LIVE_CELLS = 4000
-MAX_SIDE_PX = BLOCK_PX
-_SEARCHED_BLOCKS = 4
+_SEARCHED_BLOCKS, _MOST_CANDIDATES = 8, 4000
+_AGREEING_IMAGES = 12
+_HINT = np.float32(0.5)
 _TAKEN_PX = 10
+_WHOLE_PX = 6  # from the edge: a nucleus that is cut off cannot be judged
 
 Key = tuple[object, ...]
 
 
-class LiveMaps(NamedTuple):
-    """Pixel i of each map covers image pixels from origin + i * downsample."""
-
-    maps: dict[str, np.ndarray]
-    downsample: float
-    origin: tuple[float, float]
-
-
 class Suggestion(NamedTuple):
+    """A nucleus to look at, the class that the model gives it, and the one that it is marked with."""
+
     position: tuple[float, float]
-    probabilities: dict[str, float]
+    likely: str = ""
+    marked: str = ""
 
 
 @dataclass
@@ -80,12 +80,20 @@ class LiveLearner:
         self.base = base
         self.model: CellModel | WordCellModel | None = base
         self._start = base if isinstance(base, CellModel) else None
-        self._network = self._start.network if self._start else current_network()
+        self._stain = "he"
         self._cases: list[Case] = []
         self._examples: Examples | None = None
         self._slides: dict[Key, Slide] = {}
         self._seen: dict[Key, _Seen] = {}
+        self._priors: dict[Key, np.ndarray] = {}
+        self._prior: np.ndarray | None = None
         self._nuclei: dict[Key, Detections] = {}
+
+    @property
+    def _network(self) -> Network:
+        if self._start is not None:
+            return self._start.network
+        return current_network() if self.base else network_for(self._stain)
 
     def update(self, cases: Sequence[Case], progress: Progress = silent) -> Model:
         """Fit to all of these cases' cells. Only cells that are new or moved are described."""
@@ -93,7 +101,12 @@ class LiveLearner:
             [self._opened(case) for case in cases if len(case.cells)], portion(progress, 0, 0.1)
         )
         cases = [case for case in cases if len(case.cells)]
-        known = self.base.card.targets if self.base else ()
+        is_vouched = bool(
+            self.base and EPITHELIAL in self.base.card.targets and "cancer" in class_counts(cases)
+        )
+        if isinstance(self.base, CellModel):  # whoever marks cancer vouches that the epithelium may be that
+            self._start = _for_cancer(self.base) if is_vouched else self.base
+        known = (self._start or self.base).card.targets if self.base else ()
         classes = (*known, *sorted(set(class_counts(cases)) - set(known)))
         require_classes(classes)
         if not cases:
@@ -101,9 +114,12 @@ class LiveLearner:
             self._cases, self._examples, self.model = [], None, self.base
             return self.base
         slides = [case.open() for case in cases]
-        modality = self.base.card.modality if self.base else shared_modality(slides)
+        modality = shared_modality(slides)
+        if self.base and not self.base.card.suits(modality):
+            modality = self.base.card.modality
         for slide in slides:
             check_stain(slide, modality)
+        self._stain = modality
         self._upgrade(slides, portion(progress, 0.1, 0.2))
         seen = [
             self._seen_in(
@@ -123,58 +139,67 @@ class LiveLearner:
             kind="cell", method="cell", targets=classes, modality=modality, trained_on=training_set(cases)
         )
         looks = np.vstack([*([self._start.looks] if self._start else []), *(each.look for each in seen)])
+        self._prior = self._agreement(cases) if self.base is None or is_vouched else None
         classifier = self._fit(len(classes), self._examples)
         self.model = CellModel(self._with_history(card, notes), self._network, classifier, looks)
         return self.model
 
-    def heatmaps(self, slide: Slide, window: Window, progress: Progress = silent) -> LiveMaps:
-        """For a window of image pixels; of one wider than `MAX_SIDE_PX` analysis pixels, for its middle."""
-        model = self._fitted(slide)
-        model.downsample_for(slide)
-        passes = Passes(slide, self._network, progress)
-        wanted = covering(window, 1 / passes.downsample).overlap(Window.whole(passes.shape))
-        top, left = (
-            edge + max(side - MAX_SIDE_PX, 0) // 2
-            for edge, side in zip(wanted[:2], wanted.shape, strict=True)
-        )
-        shown = Window(top, left, top + MAX_SIDE_PX, left + MAX_SIDE_PX).overlap(wanted)
-        blocks = passes.blocks(shown)
-        for done, _ in enumerate(parallel_map(passes.of, blocks), 1):
-            progress(done / len(blocks), "Mapping the view")
-        values = CellEvidence(model, slide).on_model_scale(shown)
-        if blocks:
-            values *= passes.tissue.read(passes.tissue.analysed, shown, passes.downsample)
-        origin = shown.top * passes.downsample, shown.left * passes.downsample
-        return LiveMaps(dict(zip(model.card.targets, values, strict=True)), passes.downsample, origin)
+    def forget(self) -> None:
+        self._cases, self._examples, self.model = [], None, self.base
 
-    def next_uncertain(
-        self, slide: Slide, window: Window | None = None, skip: ArrayLike = (), progress: Progress = silent
-    ) -> Suggestion | None:
-        """The nucleus whose label would help most, other than marked ones and those at the `skip` positions.
+    def suggestions(
+        self,
+        slide: Slide,
+        count: int,
+        skip: ArrayLike = (),
+        regions: Sequence[np.ndarray] = (),
+        progress: Progress = silent,
+    ) -> list[Suggestion]:
+        """The nuclei whose labels would help most, other than those at the `skip` positions.
 
-        Without a window it searches the image, or a sample of a large one's tissue.
+        It searches the polygons, or the image; of a large one's tissue, a sample. It needs no model.
         """
-        model, passes = self._fitted(slide), Passes(slide, self._network, progress)
-        window = window or Window.whole(slide.shape)
-        nuclei = self._nuclei_in(passes, window, progress)
-        if nuclei is None:
-            return None
-        positions = np.clip(passes.to_image(nuclei.positions), 0, np.subtract(slide.shape, 1))
-        own = [case for case in self._cases if case.open().content_id == slide.content_id]
-        taken = np.vstack([np.reshape(skip, (-1, 2)), *(case.cells.positions for case in own)])
-        is_free = (KDTree(taken).query(positions)[0] > _TAKEN_PX * passes.downsample) & is_in(
-            positions, window
+        if not self._cases:
+            self._stain = slide.stain_family
+        passes, window = (
+            Passes(slide, self._network, progress),
+            bounds_of(regions) if len(regions) else Window.whole(slide.shape),
         )
-        if not is_free.any():
-            return None
-        features = nuclei.features[is_free]
+        if (nuclei := self._nuclei_in(passes, window, progress)) is None:
+            return []
+        positions = np.clip(passes.to_image(nuclei.positions), 0, np.subtract(slide.shape, 1))
+        is_free = KDTree(np.reshape(skip, (-1, 2))).query(positions)[0] > _TAKEN_PX * passes.downsample
+        is_free &= is_in(positions, Window.whole(slide.shape).grown(-round(_WHOLE_PX * passes.downsample)))
+        rows = np.flatnonzero(is_free & (points_inside(regions, positions) if len(regions) else True))
+        rows = rows[:: len(rows) // _MOST_CANDIDATES + 1]
+        model, features = (
+            self.model if isinstance(self.model, CellModel) else self._start,
+            nuclei.features[rows],
+        )
+        classifier = model.classifier_for(slide.stain_family) if model else None
         marked = features[:0] if self._examples is None else self._examples.features[self._examples.is_marked]
-        best = (
-            learning.usefulness(model.classifier, marked, features) * nuclei.chances[is_free] ** 2
-        ).argmax()
-        probabilities = model.classifier.probabilities(model.classifier.logits(features[best : best + 1]))[0]
-        row, column = positions[is_free][best].tolist()
-        return Suggestion((row, column), dict(zip(model.card.targets, probabilities.tolist(), strict=True)))
+        best = learning.most_useful(classifier, marked, features, nuclei.chances[rows] ** 2, count)
+        names = [""] * len(best)
+        if model and classifier:
+            labels = classifier.probabilities(classifier.logits(features[best])).argmax(axis=1)
+            names = [model.card.targets[label] for label in labels]
+        return [
+            Suggestion(tuple(positions[rows[at]].tolist()), name)
+            for at, name in zip(best, names, strict=True)
+        ]
+
+    def contradicted(self, confusion: learning.Confusion, slide: Slide) -> list[Suggestion]:
+        """This image's marks that the other marks speak against."""
+        examples, passes = self._marked(), Passes(slide, self._network)
+        return [
+            Suggestion(
+                tuple(passes.to_image(examples.positions[at]).tolist()),
+                confusion.classes[likely],
+                confusion.classes[examples.labels[at]],
+            )
+            for at, likely in confusion.doubted
+            if self._cases[examples.cases[at]].open().content_id == slide.content_id
+        ]
 
     def validation(self, progress: Progress = silent) -> learning.Confusion:
         """Held-out results at the marked cells. They go on `model`'s card too."""
@@ -200,15 +225,33 @@ class LiveLearner:
         return seen_by_network(self._network, self._cases) or ([remark] if count else [])
 
     def _fit(self, class_count: int, examples: Examples) -> Classifier:
-        return fit_classifier(examples, class_count, self._start.classifier if self._start else None)
+        stain = self._cases[0].open().stain_family
+        return fit_classifier(
+            examples, class_count, self._start.classifier_for(stain) if self._start else None, self._prior
+        )
+
+    def _agreement(self, cases: list[Case]) -> np.ndarray | None:
+        """From the block with the most marks, in each of the images with the most."""
+        priors: dict[Key, np.ndarray] = {}
+        for case in sorted(cases, key=lambda each: (-len(each.cells), each.name))[:_AGREEING_IMAGES]:
+            passes = Passes(case.open(), self._network)
+            places = np.maximum(passes.from_image(case.cells.positions), 0).astype(int).tolist()
+            counts = Counter(passes.block_at(*place) for place in places)
+            block = max(sorted(counts), key=counts.__getitem__)
+            if not passes.blocks(block):
+                continue
+            key = *passes.key, block
+            priors[key] = (
+                self._priors[key] if key in self._priors else agreement_prior(nuclei_of(passes, block)[0])
+            )
+        self._priors = priors
+        return np.mean(list(priors.values()), axis=0) if priors else None
 
     def _upgrade(self, slides: list[Slide], progress: Progress) -> None:
         if self._start is None and isinstance(self.base, WordCellModel):
             self._start = upgraded(self.base, slides, progress)
 
-    def _fitted(self, slide: Slide | None = None) -> CellModel:
-        if slide is not None:
-            self._upgrade([slide], silent)
+    def _fitted(self) -> CellModel:
         if (model := self.model if isinstance(self.model, CellModel) else self._start) is None:
             raise CfmError("There is no model yet. Mark cells of two classes, or begin with the starter.")
         return model
@@ -232,7 +275,9 @@ class LiveLearner:
         }
         self._nuclei = {key: found for key, found in self._nuclei.items() if key in keys}
         missing = [key for key in keys if key not in self._nuclei]
-        for done, (found, _) in enumerate(parallel_map(lambda key: nuclei_of(passes, keys[key]), missing)):
+        for done, (found, _) in enumerate(
+            parallel_map(lambda key: described_nuclei(passes, keys[key]), missing)
+        ):
             self._nuclei[missing[done]] = found
             progress((done + 1) / len(missing), "Finding nuclei")
         return Detections(*map(np.concatenate, zip(*self._nuclei.values(), strict=True))) if keys else None
@@ -277,3 +322,10 @@ class LiveLearner:
                 "details": {"refines": self.base.identity},
             }
         )
+
+
+def _for_cancer(model: CellModel) -> CellModel:
+    """It knows epithelium, which is only a hint of cancer."""
+    own = model.classifier
+    hint = replace(own, weights=own.weights * _HINT, biases=own.biases * _HINT)
+    return replace(renamed(model, EPITHELIAL, "cancer"), classifier=hint)

@@ -1,6 +1,6 @@
-"""Models that are linear in the network's features: of cells, and of a marker measured on the section."""
+"""Models of the network's features, and among them those of cells, which are linear in them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +11,10 @@ from napari_cfm.models.card import ModelCard
 from napari_cfm.models.cell.classifier import Classifier
 from napari_cfm.models.model import Model, StoredArrays
 from napari_cfm.models.network.weights import Network
+from napari_cfm.slides.options import MODALITY_NAMES, Modality
 from napari_cfm.slides.slide import Slide
+
+_IHC_LEANING = 1.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,10 +30,19 @@ class NetworkModel(Model):
         return self.network.name
 
     def downsample_for(self, slide: Slide) -> float:
-        if slide.modality == "hdab" and slide.options.modality is None and self.card.modality == "he":
+        if self.card.suits(slide.modality):
+            return analysis_downsample(slide)
+        if (
+            slide.stain_family in ("hdab", "other")
+            and slide.options.modality is None
+            and self.card.modality == "he"
+        ):
+            seen = (
+                "is unknown" if slide.modality == "other" else f"looks like {MODALITY_NAMES[slide.modality]}"
+            )
             raise CfmError(
-                f"{slide.name}: its stain looks like H-DAB, but the model needs H&E. Choose or train a model "
-                "for H-DAB, or set the image's stain to H&E if that is what it is."
+                f"{slide.name}: its stain {seen}, but the model needs H&E. Choose or train a model "
+                "for this stain, or set the image's stain to H&E if that is what it is."
             )
         check_stain(slide, self.card.modality)
         return analysis_downsample(slide)
@@ -55,8 +67,11 @@ class NetworkModel(Model):
 class CellModel(NetworkModel):
     """For every place and class, the log odds that the nearest cell is of that class."""
 
-
-class SpotModel(NetworkModel):
-    """Its mean over a spot is the predicted level, in standard deviations of the training
-    spots' predictions.
-    """
+    def classifier_for(self, stain: Modality) -> Classifier:
+        """Without eosin, tumour cells show no cytoplasm and pass for others; and IHC is ordered
+        for tumours.
+        """
+        if stain != "hdab" or self.card.modality != "he":
+            return self.classifier
+        leaning = _IHC_LEANING * np.isin(self.card.targets, ("cancer", "epithelial"))
+        return replace(self.classifier, biases=(self.classifier.biases + leaning).astype(np.float32))

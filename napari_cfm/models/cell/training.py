@@ -17,7 +17,7 @@ from napari_cfm.models.cell.model import CellModel
 from napari_cfm.models.examples import class_counts, on_usable_tissue, pixel_size_notes, training_set
 from napari_cfm.models.network.looks import look_of
 from napari_cfm.models.network.passes import Passes
-from napari_cfm.models.network.weights import Network, current_network
+from napari_cfm.models.network.weights import Network, network_for
 from napari_cfm.models.validation import HeldOutSplits, honest_splits, measured
 from napari_cfm.project.cases import Case
 
@@ -31,7 +31,7 @@ def train_cell_model(
     cases: Sequence[Case], first: str, progress: Progress = silent, validate: bool = True
 ) -> CellModel:
     """`cases` are opened ones."""
-    network, modality = current_network(), shared_modality([case.open() for case in cases])
+    network = network_for(modality := shared_modality([case.open() for case in cases]))
     for case in cases:
         check_stain(case.open(), modality)
     cases, notes = on_usable_tissue(cases, portion(progress, 0, 0.1))
@@ -43,7 +43,7 @@ def train_cell_model(
     if validate:
         splits = splits_of(examples, cases)
         logits = held_out_logits(examples, splits, len(classes), fit, portion(progress, 0.7, 0.95))
-        validation = validations(examples, logits, classes, splits.scheme)
+        validation = validations(examples, logits, classes, splits)
     notes += pixel_size_notes(cases, ANALYSIS_MPP) + seen_by_network(network, cases)
     if validate and (missing := [name for name in classes if name not in validation]):
         notes.append(f"Too few cells in separate places to validate: {', '.join(missing)}.")
@@ -114,11 +114,13 @@ def held_out_logits(
 
 
 def validations(
-    examples: Examples, logits: np.ndarray, classes: Sequence[str], scheme: str
+    examples: Examples, logits: np.ndarray, classes: Sequence[str], splits: HeldOutSplits
 ) -> dict[str, Validation]:
     labels, logits = examples.labels[examples.is_marked], logits[examples.is_marked]
     found = {
-        name: measured(labels == index, logits[:, index], scheme, "cell")
+        name: measured(
+            labels == index, logits[:, index], splits.scheme, "cell", splits.groups[examples.is_marked]
+        )
         for index, name in enumerate(classes)
     }
     return {name: validation for name, validation in found.items() if validation is not None}

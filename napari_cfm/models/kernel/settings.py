@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, get_args
 
 from napari_cfm.base.errors import CfmError
-from napari_cfm.features.recipe import ChannelSet, FeatureType, Part, Recipe
+from napari_cfm.features.recipe import ChannelSet, FeatureType, Part, WordRecipe
 from napari_cfm.models.card import METHODS, Method
 from napari_cfm.models.kernel.svm import Kernel
 from napari_cfm.models.network.words import learnt_recipe
@@ -31,7 +31,7 @@ def checked_method(method: str) -> Method:
 
 def tile_settings(
     target: str, method: Method, modality: Modality, options: TileOptions
-) -> tuple[Recipe, Kernel]:
+) -> tuple[WordRecipe, Kernel]:
     """The paper has one design for lymphocytes and one for cancer, which serves all other classes too."""
     if method == "learnt":
         if options.channels or options.with_intensity:
@@ -55,18 +55,18 @@ def tile_settings(
     return recipe, _one_of("kernel", options.kernel or kernel, get_args(Kernel))
 
 
-def molecular_recipe(method: Method, modality: Modality) -> Recipe:
+def molecular_recipe(method: Method, modality: Modality) -> WordRecipe:
     if method == "learnt":
-        return learnt_recipe(modality)
+        return learnt_recipe(modality, with_tissue=True)
     return _recipe([(("sift",), 2.0, 510)], "red-blue", 3 if method == "paper" else 6, modality)
 
 
 def _recipe(
     kinds: list[tuple[tuple[Part, ...], float, int]], channels: Any, step_px: Any, modality: Modality
-) -> Recipe:
+) -> WordRecipe:
     channels = "fluorescence" if modality == "fluorescence" else channels
     types = (FeatureType(parts=parts, scale=scale, words=n, channels=channels) for parts, scale, n in kinds)
-    return Recipe(types=tuple(types), step_px=step_px, modality=modality)
+    return WordRecipe(types=tuple(types), step_px=step_px, modality=modality)
 
 
 def _one_of(what: str, value: str, known: tuple[Any, ...]) -> Any:

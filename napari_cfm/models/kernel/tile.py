@@ -9,7 +9,7 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.base.threads import parallel_map
-from napari_cfm.features.recipe import Recipe, shared_modality
+from napari_cfm.features.recipe import WordRecipe, shared_modality
 from napari_cfm.features.tiles import SQUARES, Tiling
 from napari_cfm.features.vocabulary import Vocabulary
 from napari_cfm.features.wordmap import WordMap
@@ -101,7 +101,7 @@ def train_tile_model(
     return KernelModel.scaled_to(histograms, card, vocabulary, machine)
 
 
-def labelled_tiles(cases: Sequence[Case], target: str, recipe: Recipe) -> LabelledTiles:
+def labelled_tiles(cases: Sequence[Case], target: str, recipe: WordRecipe) -> LabelledTiles:
     """Every tile that counts as positive or negative."""
     indices, places, labels = [], [], []
     for index, case in enumerate(cases):

@@ -17,6 +17,10 @@ _LEAST_SPREAD = 0.08  # a field without nuclei must not be stretched until fibre
 _GLASS, _DAB_KNEE, _DAB_GAIN = 243, 0.25, 2.0
 _DENSITY = -np.log((np.arange(256, dtype=np.float32) + 4) / 259)
 _GLOW = 1.5 * (np.arange(256, dtype=np.float32) / 255) ** np.float32(0.7)
+_TAMED = np.float32(0.5) * np.log1p(
+    np.maximum(_DENSITY - _DENSITY[_GLASS], np.float32(-0.1)) / np.float32(0.25)
+)
+_HUE_LEVELS = np.rint(70 * (_TAMED - _TAMED.min())).astype(np.uint8)
 
 
 def local_contrast(pixels: np.ndarray, usable: np.ndarray, is_fluorescence: bool) -> np.ndarray:
@@ -29,7 +33,24 @@ def local_contrast(pixels: np.ndarray, usable: np.ndarray, is_fluorescence: bool
     """
     if is_fluorescence:
         pixels = cv2.cvtColor(np.ascontiguousarray(pixels[..., 0]), cv2.COLOR_GRAY2RGB)
-    table = _GLOW if is_fluorescence else _DENSITY
+    return _contrast(pixels, usable, _GLOW if is_fluorescence else _DENSITY)
+
+
+def immuno_contrast(evened: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """As `local_contrast`, for evenly lit IHC. Networks from the second on take it.
+
+    Strong DAB is twenty times as dense as a pale counterstain, so densities are compressed. The fourth
+    channel adds each pixel's own hue, above 1 for a chromogen and below for haematoxylin: against brown
+    cytoplasm, an empty hole would look as blue as a nucleus.
+    """
+    contrast = _contrast(evened, usable, _TAMED)
+    red, _, blue = cv2.split(cv2.LUT(np.ascontiguousarray(evened), _HUE_LEVELS))
+    hue = cv2.addWeighted(blue, 1, red, -1, ZERO_LEVEL + LEVELS_PER_SPREAD)
+    np.copyto(contrast[..., 3], hue, where=usable)
+    return contrast
+
+
+def _contrast(pixels: np.ndarray, usable: np.ndarray, table: np.ndarray) -> np.ndarray:
     pixels, usable = np.ascontiguousarray(pixels), np.ascontiguousarray(usable)
     sums = cv2.sepFilter2D(_cell_sums(pixels, usable, table), -1, _WINDOW, _WINDOW, borderType=0)
     moments = sums[..., :4] / np.maximum(sums[..., 4:], np.float32(1e-6))
@@ -41,10 +62,7 @@ def local_contrast(pixels: np.ndarray, usable: np.ndarray, is_fluorescence: bool
 
 
 def with_dab_tamed(evened: np.ndarray) -> np.ndarray:
-    """Strong DAB is twenty times as dense as a pale counterstain, whose nuclei would vanish beside it.
-
-    Dark pixels of evenly lit uint8 RGB are lightened, and keep their hue.
-    """
+    """For the first network: dark pixels of evenly lit uint8 RGB are lightened, and keep their hue."""
     density = cv2.LUT(np.ascontiguousarray(evened), _DENSITY - _DENSITY[_GLASS])
     strength = np.maximum(cv2.transform(density, np.full((1, 3), 1 / (3 * _DAB_KNEE))), np.float32(1e-3))
     density *= (np.float32(-_DAB_GAIN) * np.log1p(strength) / strength)[..., None]

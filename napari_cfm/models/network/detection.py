@@ -1,5 +1,6 @@
 """From the network's maps to single nuclei."""
 
+import math
 from typing import NamedTuple
 
 import cv2
@@ -8,7 +9,9 @@ from scipy.spatial import KDTree
 
 from napari_cfm.annotations.outline_pixels import label_means, label_pixels
 from napari_cfm.annotations.outlines import RAYS
+from napari_cfm.base.cache import RESULTS_VERSION, load_arrays, store_arrays
 from napari_cfm.base.geometry import Window
+from napari_cfm.models.network.context import HELD_PX
 from napari_cfm.models.network.passes import Pass, Passes
 
 SEAM_PX = 3
@@ -33,11 +36,11 @@ class Detections(NamedTuple):
         return Detections(*(each[which] for each in self))
 
 
-def detect(found: Pass) -> Detections:
+def detect(found: Pass, is_ihc: bool = False) -> Detections:
     """All peaks of the pass, but those inside the outline of a higher one."""
     network = found.network
     nearness = cv2.sepFilter2D(found.nearness(), -1, _SMOOTHING, _SMOOTHING, borderType=cv2.BORDER_REPLICATE)
-    least = network.description.least_peak
+    least = (is_ihc and network.description.least_ihc_peak) or network.description.least_peak
     is_peak = (nearness >= cv2.dilate(nearness, np.ones((3, 3), np.uint8))) & (nearness > least)
     rows, columns = np.divmod(np.flatnonzero(is_peak), nearness.shape[1])
     heights = nearness[rows, columns]
@@ -61,21 +64,34 @@ def detect(found: Pass) -> Detections:
 
 def nuclei_of(passes: Passes, block: Window) -> tuple[Detections, np.ndarray]:
     """Those on usable tissue in a block, or within `SEAM_PX` of it, and their `colours`."""
-    peaks = detect(passes.of(block))
+    peaks = detect(passes.of(block), passes.slide.is_ihc)
     peaks = peaks.only(is_in(peaks.positions, block.grown(SEAM_PX).overlap(Window.whole(passes.shape))))
     peaks = peaks.only(passes.tissue.at(passes.tissue.analysed, passes.to_image(peaks.positions)))
     return peaks, colours(passes, passes.of(block), peaks)
+
+
+def described_nuclei(passes: Passes, block: Window) -> tuple[Detections, np.ndarray]:
+    """As `nuclei_of`.
+
+    A large image's are kept on disk, so that another model names them without a new pass.
+    """
+    key, is_large = ("nuclei", RESULTS_VERSION, *passes.key, *block), math.prod(passes.shape) > HELD_PX
+    if not is_large or (stored := load_arrays(key)) is None:
+        peaks, colour = nuclei_of(passes, block)
+        stored = {**peaks._asdict(), "features": peaks.features.astype(np.float16), "colour": colour}
+        if is_large:
+            store_arrays(key, stored, is_result=True)
+    colour, stored["features"] = stored.pop("colour"), stored["features"].astype(np.float32)
+    return Detections(**stored), colour
 
 
 def colours(passes: Passes, found: Pass, peaks: Detections) -> np.ndarray:
     """(n, 3), as in `Nuclei.colour`. The rim is left out, since it is mixed with what lies around."""
     labels = label_pixels(peaks.positions - found.window[:2], 0.8 * peaks.rays, found.window.shape)
     if passes.slide.is_fluorescence:
-        means = label_means(labels, cv2.LUT(found.pixels, _BRIGHTNESS), len(peaks.rays))[0, :, :1].repeat(
-            3, axis=1
-        )
+        means = label_means(labels, found.pixels, len(peaks.rays), _BRIGHTNESS)[0, :, :1].repeat(3, axis=1)
     else:
-        means = label_means(labels, cv2.LUT(found.pixels, _DENSITY), len(peaks.rays))[0]
+        means = label_means(labels, found.pixels, len(peaks.rays), _DENSITY)[0]
         means += np.log10(passes.tissue.light.white_at(passes.to_image(peaks.positions)) / 255)
     return np.nan_to_num(means).astype(np.float32)
 

@@ -13,8 +13,9 @@ from napari_cfm.base.threads import parallel_map
 from napari_cfm.features.recipe import analysis_downsample
 from napari_cfm.features.view import Grid
 from napari_cfm.features.wordmap import BLOCK_PX
-from napari_cfm.models.network.contrast import local_contrast, with_dab_tamed
-from napari_cfm.models.network.weights import MAP_LEVELS, STRIDES, Network
+from napari_cfm.models.network.context import context_level
+from napari_cfm.models.network.contrast import immuno_contrast, local_contrast, with_dab_tamed
+from napari_cfm.models.network.weights import MAP_LEVELS, Network
 from napari_cfm.slides.pieces import RecentPieces
 from napari_cfm.slides.slide import Slide
 from napari_cfm.tissue.finding import tissue_of
@@ -34,11 +35,6 @@ class Pass:
     maps: np.ndarray
     levels: tuple[np.ndarray, ...]
     """The bytes of each depth's features."""
-
-    @classmethod
-    def over(cls, network: Network, window: Window, pixels: np.ndarray, contrast: np.ndarray) -> "Pass":
-        maps, *levels = run_network(network.stem, contrast)
-        return cls(network, window, pixels, maps, tuple(levels))
 
     @property
     def nbytes(self) -> int:
@@ -60,7 +56,7 @@ class Pass:
         network, places = self.network, (positions - self.window[:2] + 0.5).astype(np.float32)
         parts = [
             _sampled(level, places / np.float32(stride) - np.float32(0.5), np.float32(scale))
-            for level, stride, scale in zip(self.levels, STRIDES, network.description.scales, strict=True)
+            for level, stride, scale in zip(self.levels, network.strides, network.scales, strict=True)
         ]
         return (np.hstack(parts) - network.mean) / network.spread
 
@@ -72,9 +68,7 @@ class Pass:
         weights = weights / network.spread[:, None]
         total = np.empty((*self.levels[0].shape[:2], count), np.float32)
         total[:] = biases - network.mean @ weights
-        for level, part, scale in zip(
-            self.levels, network.by_depth(weights), network.description.scales, strict=True
-        ):
+        for level, part, scale in zip(self.levels, network.by_depth(weights), network.scales, strict=True):
             sums = _weighted(level, np.ascontiguousarray(part.T * scale, np.float32))
             total += cv2.resize(sums, total.shape[1::-1], interpolation=cv2.INTER_LINEAR).reshape(total.shape)
         return total
@@ -95,7 +89,7 @@ class Passes(Grid):
             network.name,
             precision(),
             slide.content_id,
-            slide.modality,
+            slide.stain_family,
             self.tissue.identity,
             self.downsample,
             BLOCK_PX,
@@ -115,11 +109,17 @@ class Passes(Grid):
     def of(self, block: Window) -> Pass:
         """For one of `blocks`. It covers the block's tissue and a margin."""
 
-        def passed() -> Pass:
-            window = self.aligned(self.tissue.trimmed(block, self.downsample).grown(MARGIN_PX))
-            return Pass.over(self.network, window, *self.read(window))
+        return _recent.get((*self.key, block), lambda: self.over(self.window_of(block)))
 
-        return _recent.get((*self.key, block), passed)
+    def window_of(self, block: Window) -> Window:
+        return self.aligned(self.tissue.trimmed(block, self.downsample).grown(MARGIN_PX))
+
+    def over(self, window: Window) -> Pass:
+        """For any `aligned` window."""
+        network, (pixels, contrast) = self.network, self.read(window)
+        maps, *levels = run_network(network.stem, contrast)
+        levels += [context_level(self, network.context, window)] if network.context else []
+        return Pass(network, window, pixels, maps, tuple(levels))
 
     def aligned(self, window: Window) -> Window:
         """Cut to the image, and then grown to multiples of 16."""
@@ -131,10 +131,12 @@ class Passes(Grid):
         pixels = self.slide.read(window, self.downsample)
         usable = self.tissue.read(self.tissue.analysed, window, self.downsample)
         usable[self.shape[0] - window.top :] = usable[:, self.shape[1] - window.left :] = False
-        seen = pixels
-        if self.slide.modality == "hdab":
-            seen = with_dab_tamed(self.tissue.light.evened(pixels, window, self.downsample))
-        return pixels, local_contrast(seen, usable, self.slide.is_fluorescence)
+        if not self.slide.is_ihc:
+            return pixels, local_contrast(pixels, usable, self.slide.is_fluorescence)
+        evened = self.tissue.light.evened(pixels, window, self.downsample)
+        if self.network.description.knows_ihc:
+            return pixels, immuno_contrast(evened, usable)
+        return pixels, local_contrast(with_dab_tamed(evened), usable, False)
 
     def features_at(
         self, positions: np.ndarray, progress: Progress = silent

@@ -1,155 +1,142 @@
-"""Layer-wise relevance propagation (LRP) from a linear score on the features down to the pixels.
+"""Layer-wise relevance propagation (LRP) from scores on the networks' features down to the pixels.
 
-It follows the generalised γ rule: a unit shares its relevance out
-among its inputs by their contributions, and those that agree with its sign count 1 + γ times. What falls to
-the biases is kept count of, so nothing is lost. It runs in float32, where the product runs in int8.
+`backward` has the rule within a network.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import cv2
+import numba
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from napari_cfm.base.graph import INPUT, Layer
-from napari_cfm.models.network.weights import FEATURES, STRIDES, Network
+from napari_cfm.base.geometry import covering
+from napari_cfm.models.network import contrast
+from napari_cfm.models.network.backward import passed_back
+from napari_cfm.models.network.context import context_window, darkness
+from napari_cfm.models.network.passes import Pass, Passes
+from napari_cfm.models.network.weights import CONTEXT_FEATURES, CONTEXT_STRIDE, DARKNESS_SCALE, FEATURES
 
-_GAMMA = 0.5
-
-
-class Relevance(NamedTuple):
-    """`pixels.sum() + baseline` is `score`."""
-
-    score: float
-    pixels: np.ndarray
-    baseline: float
+_CONTEXT_GAMMA = 1.0  # its input is not centred, so with less, half of a score is lost to its biases
 
 
-def activations(network: Network, image: np.ndarray) -> dict[str, np.ndarray]:
-    """Every layer's (rows, columns, channels), for `as_floats` of the contrast."""
-    values = {INPUT: image}
-    for layer in network.description.layers:
-        sources = [values[name] for name in layer.sources]
-        if layer.operation == "conv":
-            value = _convolved(sources[0], network.arrays[f"{layer.name}.weight"], layer)
-            value += network.arrays[f"{layer.name}.bias"]
-        else:
-            value = sources[0] + sources[1] if layer.operation == "add" else _doubled(sources[0])
-        values[layer.name] = np.maximum(value, 0) if layer.relu else value
-    return values
+class Sources(NamedTuple):
+    """Scores at n analysis pixels, each of which rises with the features by a row of `weights`.
 
+    `scores` and `rows` are (maps, n), and `weights` is (any, features).
+    """
 
-def pixel_relevance(
-    network: Network, image: np.ndarray, spot: np.ndarray, weights: np.ndarray, bias: float
-) -> Relevance:
-    """Of `features @ weights + bias` at a (row, column) of the image."""
-    values = activations(network, image)
-    relevance = {name: np.zeros_like(value) for name, value in values.items()}
-    weights = weights / network.spread
-    baseline = float(bias - network.mean @ weights)
-    for name, stride, part in zip(FEATURES, STRIDES, network.by_depth(weights), strict=True):
-        down, across = (
-            _between(np.array([(place + 0.5) / stride - 0.5]), length)[0]
-            for place, length in zip(spot, values[name].shape[:2], strict=True)
+    positions: np.ndarray
+    scores: np.ndarray
+    weights: np.ndarray
+    rows: np.ndarray
+
+    @classmethod
+    def of_classes(cls, positions: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> "Sources":
+        """For (n, classes) `scores` and (features, classes) `weights`."""
+        return cls(
+            positions, scores.T, weights.T, np.arange(weights.shape[1])[:, None].repeat(len(positions), 1)
         )
-        relevance[name] += np.outer(down, across)[..., None] * values[name] * part
-    score = baseline + sum(float(relevance[name].sum(dtype=float)) for name in FEATURES)
-    for layer in reversed(network.description.layers):
-        if relevance[layer.name].any():
-            shares, of_biases = _shared_out(
-                network, layer, [values[name] for name in layer.sources], relevance[layer.name]
-            )
-            baseline += of_biases
-            for name, share in zip(layer.sources, shares, strict=True):
-                relevance[name] += share
-    # The last channel only says where there is tissue.
-    return Relevance(
-        score, relevance[INPUT][..., :3].sum(axis=2), baseline + float(relevance[INPUT][..., 3].sum())
+
+
+def pixel_relevance(passes: Passes, found: Pass, sources: Sources) -> np.ndarray:
+    """float32 (maps, rows, columns) for the pass's window. Each map adds up to about its scores."""
+    network, window = passes.network, found.window
+    on_features = feature_relevance(found, sources)
+    image = contrast.as_floats(passes.read(window)[1])
+    pixels = passed_back(
+        network.stem,
+        network.description.layers,
+        network.arrays,
+        image,
+        dict(zip(FEATURES, on_features, strict=False)),
     )
-
-
-def _shared_out(
-    network: Network, layer: Layer, sources: list[np.ndarray], relevance: np.ndarray
-) -> tuple[list[np.ndarray], float]:
-    """Each source's relevance, and the biases'."""
-    Linear = Callable[[np.ndarray], np.ndarray]
-    terms: list[tuple[int, bool, Linear, Linear]]  # source; whether its weights are positive; there and back
-    biases = np.zeros(1, np.float32)
-    if layer.operation == "conv":
-        weights, biases = (network.arrays[f"{layer.name}.{part}"] for part in ("weight", "bias"))
-
-        def term(part: np.ndarray, is_positive: bool) -> tuple[int, bool, Linear, Linear]:
-            shape = sources[0].shape
-            return (
-                0,
-                is_positive,
-                lambda x: _convolved(x, part, layer),
-                lambda x: _spread(x, part, layer, shape),
-            )
-
-        terms = [term(np.maximum(weights, 0), True), term(np.minimum(weights, 0), False)]
-    elif layer.operation == "add":
-        terms = [(index, True, np.asarray, np.asarray) for index in (0, 1)]
-    else:
-        terms = [(0, True, _doubled, _halved)]
-    signed = [
-        (index, inputs, is_positive == are_positive, there, back)
-        for index, is_positive, there, back in terms
-        for are_positive, inputs in (
-            (True, np.maximum(sources[index], 0)),
-            (False, np.minimum(sources[index], 0)),
+    if (context := network.context) is not None:
+        wide, own = context_window(passes, window), on_features[-1]
+        spread = np.zeros((len(own), *covering(wide, 1 / CONTEXT_STRIDE).shape, own.shape[-1]), np.float32)
+        spread[
+            (slice(None), *covering(window, 1 / CONTEXT_STRIDE).within(covering(wide, 1 / CONTEXT_STRIDE)))
+        ] = own
+        image = darkness(passes, wide) * np.float32(DARKNESS_SCALE)
+        halved = passed_back(
+            context.stem,
+            context.description.layers,
+            context.arrays,
+            image,
+            {CONTEXT_FEATURES: spread},
+            _CONTEXT_GAMMA,
         )
-        if inputs.any()
+        for plane, part in zip(pixels, halved, strict=True):
+            plane += cv2.resize(part / 4, None, fx=2, fy=2, interpolation=cv2.INTER_LINEAR)[
+                window.within(wide)
+            ]
+    return pixels
+
+
+def feature_relevance(found: Pass, sources: Sources) -> Sequence[np.ndarray]:
+    """For each depth, float32 (maps, rows, columns, channels).
+
+    A score goes to the features that are above their mean and speak for its sign, by their contributions.
+    """
+    network, places = found.network, (sources.positions - found.window[:2] + 0.5).astype(np.float32)
+    weights = network.by_depth(np.ascontiguousarray((sources.weights / network.spread).T, np.float32))
+    depths = [
+        (
+            level,
+            places / np.float32(stride) - np.float32(0.5),
+            np.ascontiguousarray(part.T * np.float32(scale)),
+            mean / np.float32(scale),
+        )
+        for level, stride, scale, part, mean in zip(
+            found.levels,
+            network.strides,
+            network.scales,
+            weights,
+            network.by_depth(network.mean),
+            strict=True,
+        )
     ]
-    sums = {
-        True: np.zeros_like(relevance) + np.maximum(biases, 0),
-        False: np.zeros_like(relevance) + np.minimum(biases, 0),
-    }
-    for _, inputs, is_positive, there, _ in signed:
-        sums[is_positive] += there(inputs)
-    is_above = sums[True] + sums[False] > 0
-    favour = {side: np.where(is_above == side, np.float32(1 + _GAMMA), np.float32(1)) for side in sums}
-    total = favour[True] * sums[True] + favour[False] * sums[False]
-    rates = np.divide(relevance, total, out=np.zeros_like(relevance), where=total != 0)
-    shares = [np.zeros_like(source) for source in sources]
-    for index, inputs, is_positive, _, back in signed:
-        shares[index] += inputs * back(rates * favour[is_positive])
-    of_biases = rates * (favour[True] * np.maximum(biases, 0) + favour[False] * np.minimum(biases, 0))
-    return shares, float(of_biases.sum(dtype=float))
+    relevance = [np.zeros((len(sources.scores), *level.shape), np.float32) for level in found.levels]
+    for index, (scores, rows) in enumerate(zip(sources.scores.astype(np.float32), sources.rows, strict=True)):
+        signs, totals = np.sign(scores), np.zeros(len(scores), np.float32)
+        for depth, own in zip(depths, relevance, strict=True):
+            _share(*depth, rows, signs, totals, own[index], False)
+        rates = np.divide(scores, totals, out=np.zeros_like(scores), where=totals > 0)
+        for depth, own in zip(depths, relevance, strict=True):
+            _share(*depth, rows, signs, rates, own[index], True)
+    return relevance
 
 
-def _convolved(values: np.ndarray, weights: np.ndarray, layer: Layer) -> np.ndarray:
-    padded = np.pad(values, [(layer.padding,) * 2] * 2 + [(0, 0)])
-    patches = sliding_window_view(padded, (layer.kernel,) * 2, axis=(0, 1))[:: layer.stride, :: layer.stride]
-    return np.tensordot(patches, weights, axes=([2, 3, 4], [1, 2, 3]))
-
-
-def _spread(values: np.ndarray, weights: np.ndarray, layer: Layer, shape: tuple[int, ...]) -> np.ndarray:
-    """The transpose of `_convolved`."""
-    pad, stride = layer.padding, layer.stride
-    padded = np.zeros((shape[0] + 2 * pad, shape[1] + 2 * pad, shape[2]), np.float32)
-    for down, across in np.ndindex(layer.kernel, layer.kernel):
-        padded[down::stride, across::stride][: values.shape[0], : values.shape[1]] += (
-            values @ weights[:, :, down, across]
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _share(
+    level: np.ndarray,
+    places: np.ndarray,
+    weights: np.ndarray,
+    means: np.ndarray,
+    rows: np.ndarray,
+    signs: np.ndarray,
+    amounts: np.ndarray,
+    relevance: np.ndarray,
+    hands_out: bool,
+) -> None:
+    """Adds each source's contributions up in `amounts`, or `hands_out` that much for each unit of them."""
+    for index in range(len(places)):
+        y, x = (
+            min(max(places[index, 0], 0), level.shape[0] - 1),
+            min(max(places[index, 1], 0), level.shape[1] - 1),
         )
-    return padded[pad : pad + shape[0], pad : pad + shape[1]]
-
-
-def _between(places: np.ndarray, length: int) -> np.ndarray:
-    """(places, length): the weights that interpolate linearly."""
-    return np.maximum(1 - np.abs(np.clip(places, 0, length - 1)[:, None] - np.arange(length)), 0).astype(
-        np.float32
-    )
-
-
-def _doubling(length: int) -> np.ndarray:
-    return _between(np.arange(2 * length) / 2 - 0.25, length)
-
-
-def _doubled(values: np.ndarray) -> np.ndarray:
-    return _doubling(values.shape[1]) @ np.tensordot(_doubling(values.shape[0]), values, 1)
-
-
-def _halved(values: np.ndarray) -> np.ndarray:
-    """The transpose of `_doubled`."""
-    return _doubling(values.shape[1] // 2).T @ np.tensordot(_doubling(values.shape[0] // 2).T, values, 1)
+        own = weights[rows[index]]
+        for row in range(int(y), min(int(y) + 2, level.shape[0])):
+            for column in range(int(x), min(int(x) + 2, level.shape[1])):
+                nearness, total = np.float32((1 - abs(y - row)) * (1 - abs(x - column))), np.float32(0)
+                for channel in range(len(own)):
+                    part = (
+                        max(level[row, column, channel] - means[channel], np.float32(0))
+                        * max(signs[index] * own[channel], np.float32(0))
+                        * nearness
+                    )
+                    total += part
+                    if hands_out:
+                        relevance[row, column, channel] += part * amounts[index]
+                if not hands_out:
+                    amounts[index] += total

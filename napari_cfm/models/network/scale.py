@@ -33,6 +33,14 @@ def likely_mpp(slide: Slide, sample: Sample | None = None) -> float | None:
     return None if factor == 1 else factor * used
 
 
+def has_giant_nuclei(sample: Sample) -> bool:
+    return _diameter(sample) > 1.25 * _LARGEST_USUAL_PX
+
+
+def has_only_specks(sample: Sample) -> bool:
+    return len(sample.chances) >= FEWEST_NUCLEI and _diameter(sample) < 8.5 and _sureness(sample) < 0.82
+
+
 def _diameter(sample: Sample) -> float:
     return float(np.median(sample.diameters)) if len(sample.diameters) else 0.0
 

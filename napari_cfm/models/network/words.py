@@ -8,20 +8,23 @@ import numpy as np
 
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress, silent
-from napari_cfm.features.recipe import FeatureType, Recipe
+from napari_cfm.features.recipe import FeatureType, Part, WordRecipe
 from napari_cfm.features.view import View
 from napari_cfm.features.vocabulary import RANKS, Vocabulary, learn_vocabulary
-from napari_cfm.models.network.passes import Pass, Passes
-from napari_cfm.models.network.weights import current_network, network_named
+from napari_cfm.models.network.passes import Passes
+from napari_cfm.models.network.weights import current_network, network_for, network_named
 from napari_cfm.slides.options import Modality
 from napari_cfm.slides.slide import Slide
 
 _WORDS = 256
 
 
-def learnt_recipe(modality: Modality) -> Recipe:
-    kind = FeatureType(parts=("network",), scale=1.5, words=_WORDS, channels="grey")
-    return Recipe(types=(kind,), step_px=8, modality=modality, network=current_network().name)
+def learnt_recipe(modality: Modality, *, with_tissue: bool = False) -> WordRecipe:
+    """`with_tissue` adds the tissue network's features, if it knows the stain."""
+    network = network_for(modality) if with_tissue else current_network()
+    parts: tuple[Part, ...] = ("network", "context") if network.context else ("network",)
+    kind = FeatureType(parts=parts, scale=1.5, words=_WORDS, channels="grey")
+    return WordRecipe(types=(kind,), step_px=8, modality=modality, network=network.name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +38,16 @@ class LearntVocabulary(Vocabulary):
 
     @staticmethod
     def sample(
-        view: View, recipe: Recipe, window: Window, count: int, random: np.random.Generator
+        view: View, recipe: WordRecipe, window: Window, count: int, random: np.random.Generator
     ) -> list[np.ndarray]:
         passes = Passes(view.slide, network_named(str(recipe.network)))
         around = passes.aligned(window.grown(32))
         positions = random.uniform(window[:2], window[2:], (count, 2)) - 0.5
         positions = positions[passes.tissue.at(passes.tissue.analysed, passes.to_image(positions))]
-        return [Pass.over(passes.network, around, *passes.read(around)).features_at(positions)]
+        return [passes.over(around).features_at(positions)]
 
 
-def vocabulary_kind(recipe: Recipe) -> type[Vocabulary]:
+def vocabulary_kind(recipe: WordRecipe) -> type[Vocabulary]:
     """Raises if the recipe names a network that is missing."""
     if recipe.network is None:
         return Vocabulary
@@ -53,6 +56,6 @@ def vocabulary_kind(recipe: Recipe) -> type[Vocabulary]:
     return LearntVocabulary
 
 
-def learn_words(slides: Sequence[Slide], recipe: Recipe, progress: Progress = silent) -> Vocabulary:
+def learn_words(slides: Sequence[Slide], recipe: WordRecipe, progress: Progress = silent) -> Vocabulary:
     """Of the paper's features or of the network's, as the recipe says."""
     return learn_vocabulary(slides, recipe, progress, vocabulary_kind(recipe))

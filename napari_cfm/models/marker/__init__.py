@@ -1,0 +1,1 @@
+"""Markers that are learnt from a measurement on the section."""

@@ -1,0 +1,1 @@
+"""Training the tissue network, which sees the tissue around the nuclei."""
