@@ -61,7 +61,7 @@ class Grades(NamedTuple):
     @property
     def h_score(self) -> float | None:
         """1, 2 and 3 times the percentages of weak, moderate and strong cells: 0 to 300."""
-        return 100 * self._grade_sum / self.cells if self.cells else None
+        return 100 * self.grade_sum / self.cells if self.cells else None
 
     @property
     def allred_proportion(self) -> int:
@@ -79,12 +79,12 @@ class Grades(NamedTuple):
     @property
     def allred_intensity(self) -> int:
         """The positive cells' mean grade, rounded."""
-        return (2 * self._grade_sum + self.positive) // (2 * self.positive) if self.positive else 0
+        return (2 * self.grade_sum + self.positive) // (2 * self.positive) if self.positive else 0
 
     @property
     def allred(self) -> int | None:
         return self.allred_proportion + self.allred_intensity if self.cells else None
 
     @property
-    def _grade_sum(self) -> int:
+    def grade_sum(self) -> int:
         return self.weak + 2 * self.moderate + 3 * self.strong

@@ -9,7 +9,6 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, FiniteFloat
 from scipy.spatial import KDTree
 
-from napari_cfm.annotations.cells import Cells
 from napari_cfm.annotations.corrections import SAME_CELL_PX
 from napari_cfm.annotations.nuclei import Nuclei
 from napari_cfm.annotations.regions import points_inside
@@ -18,9 +17,11 @@ from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.models.finding import find_nuclei
 from napari_cfm.models.measuring import measure_cells
 from napari_cfm.models.suitability import doubts_about
-from napari_cfm.scores.ihc import REMOVED_GRADE, require_pixel_size
+from napari_cfm.scores.areas import TissueArea
+from napari_cfm.scores.ihc import REMOVED_GRADE
+from napari_cfm.scores.measures import PER_MM2, Measure, Tallied
+from napari_cfm.scores.measuring import require_pixel_size
 from napari_cfm.slides.slide import Slide
-from napari_cfm.spatial.cell_statistics import PER_MM2, Measure, cell_statistics
 
 OTHER = "other"
 MAX_PHENOTYPES = 32
@@ -214,19 +215,23 @@ class Phenotypes:
                         found[source, target] = float(median) * (nuclei.mpp or np.nan)
         return found
 
-    def measures(self, slide: Slide) -> list[Measure]:
+    def as_either(self, name: str) -> Nuclei:
+        """The counted cells, as of one phenotype or not."""
+        labels = self.members[name].view(np.uint8)
+        return replace(self.measured.nuclei, labels=labels, names=(OTHER, name))[self.is_counted]
+
+    def measures(self, slide: Slide, with_distances: bool = True) -> list[Measure]:
         """Distances are given only between phenotypes that the user named."""
-        tissue_mm2 = cell_statistics(Cells(), slide, self.regions).tissue_mm2
-        cells = int(self.is_counted.sum())
-        measures = [Measure("Measured cells", cells)]
+        tissue_mm2, cells = TissueArea(slide, self.regions).mm2, int(self.is_counted.sum())
+        measures = [Measure.total("Measured cells", cells)]
         for name, own in self.members.items():
-            count = int(own.sum())
+            count, tallied = int(own.sum()), Tallied(name, (name,))
             measures += [
-                Measure(f"Count: {name}", count),
-                Measure(f"Share: {name}", 100 * count / cells if cells else None, "%"),
-                Measure(f"Density: {name}", count / tissue_mm2 if tissue_mm2 else None, PER_MM2),
+                Measure.total(f"Count: {name}", count, "", tallied),
+                Measure.ratio(f"Share: {name}", count, cells, "%", tallied._replace(among=None)),
+                Measure.ratio(f"Density: {name}", count, tissue_mm2, PER_MM2, tallied),
             ]
-        distances = self.distances_um() if self.settings.phenotypes else {}
+        distances = self.distances_um() if self.settings.phenotypes and with_distances else {}
         return measures + [
             Measure(f"{source} to nearest {target}: median", value, "µm")
             for (source, target), value in distances.items()

@@ -4,21 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_cfm.annotations.cells import Cells
+from napari_cfm.alignment.alignment import Alignment
 from napari_cfm.annotations.outlines import DIRECTIONS, RAYS
 from napari_cfm.base.errors import CfmError
-from napari_cfm.alignment.alignment import Alignment
-from napari_cfm.scores.ihc import MeasuredIhc
+from napari_cfm.scores.measuring import MeasuredIhc
 from napari_cfm.slides.slide import Slide
-from napari_cfm.spatial.cell_statistics import cell_statistics
 
 
-def carried(measured: MeasuredIhc, alignment: Alignment, fixed: Slide, section: Slide) -> MeasuredIhc:
-    """With the nuclei in the fixed image's pixels. Those beyond it, or on a piece that is not aligned, go."""
+def require_aligned(alignment: Alignment, section: Slide) -> None:
     if alignment.failed:
         raise CfmError(
             f"{section.name}: is not aligned. Align it with landmark pairs, or open and score it by itself."
         )
+
+
+def carried(measured: MeasuredIhc, alignment: Alignment, fixed: Slide, section: Slide) -> MeasuredIhc:
+    """With the nuclei in the fixed image's pixels. Those beyond it, or on a piece that is not aligned, go."""
     transform, nuclei = alignment.transform, measured.staining.nuclei
     down, across = (DIRECTIONS @ transform.affine[:, :2].T).T
     turned = np.rint(np.arctan2(down, across) * RAYS / 2 / np.pi).astype(int) % RAYS
@@ -35,17 +36,3 @@ def carried(measured: MeasuredIhc, alignment: Alignment, fixed: Slide, section: 
         notes += (f"Cells of {section.name} that do not lie on this image are left out: {(~kept).sum():,}.",)
     is_cancer = None if measured.is_cancer is None else measured.is_cancer[kept]
     return MeasuredIhc(replace(measured.staining, nuclei=moved)[kept], is_cancer, measured.counted_by, notes)
-
-
-def in_tumour_of(measured: MeasuredIhc, cells: Cells, fixed: Slide) -> MeasuredIhc:
-    """Counting as cancer the `carried` nuclei that lie in the tumour area which the H&E's `cells` give."""
-    own = Cells(measured.staining.nuclei.positions, "scored")
-    statistics = cell_statistics(own + cells, fixed)
-    if not statistics.in_tumour.any():
-        raise CfmError(
-            f"{fixed.name}: no cancer cells were found on it, so it has no tumour area. "
-            "Count all cells instead."
-        )
-    is_cancer = np.zeros(len(statistics.was_counted), bool)
-    is_cancer[statistics.was_counted] = statistics.in_tumour
-    return replace(measured, is_cancer=is_cancer[: len(own)], counted_by="the H&E's tumour area")

@@ -1,1 +1,0 @@
-"""Stains, registration and composites."""
