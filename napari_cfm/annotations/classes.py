@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 DEFAULT_COLOURS = {  # told apart with any colour vision, and from H&E's pink and purple
     "cancer": "#ff3b1f",
@@ -13,6 +13,8 @@ DEFAULT_COLOURS = {  # told apart with any colour vision, and from H&E's pink an
 }
 DEFAULT_CLASSES = tuple(DEFAULT_COLOURS)
 UNCLASSIFIED = "unclassified"
+EPITHELIAL = "epithelial"
+"""Benign or malignant: in an organ where no model can tell which."""
 """The class of an imported point that has none. Such cells never train a model."""
 
 _SPARE_COLOURS = ("#ff9500", "#ffffff", "#a6ff00", "#000000", "#ff00d4", "#8c5a2b", "#9fb8ff", "#00796b")
@@ -72,3 +74,16 @@ def colour_for(name: str, taken: Iterable[str] = ()) -> str:
     if usual and usual not in taken:
         return usual
     return min(_SPARE_COLOURS, key=taken.count)
+
+
+def colours_of_classes(names: Iterable[str], chosen: Mapping[str, str]) -> dict[str, str]:
+    """A name has the `chosen` colour of the class that it means, or else a free one."""
+    by_meaning, colours = (
+        {"nucleus": "#00e676", EPITHELIAL: "#ff8c00", "fat": "#9e9e9e"}
+        | {standard_class(name): each for name, each in chosen.items()},
+        dict[str, str](),
+    )
+    for name in names:
+        own = chosen.get(name) or by_meaning.get(standard_class(name)) or colours.get(name)
+        colours[name] = own or colour_for(name, [*chosen.values(), *colours.values()])
+    return colours

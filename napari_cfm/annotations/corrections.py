@@ -5,6 +5,7 @@ under it, and a rejected place removes it. The panel, the exports and the report
 """
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from napari_cfm.annotations.cells import Cells
 from napari_cfm.annotations.classes import standard_class
 from napari_cfm.annotations.nuclei import HIDDEN, RAY_STEPS_PER_PX, Nuclei
 from napari_cfm.annotations.outlines import RAYS
+from napari_cfm.annotations.regions import bounds_of, points_inside
 
 SAME_CELL_PX = 7  # analysis pixels: 3.5 µm
 MODEL_LABELLED, MARKED = "model-labelled", "marked"
@@ -26,6 +28,8 @@ class CorrectedNuclei:
     found: Nuclei
     marks: Cells
     rejected: np.ndarray
+    complete: Sequence[np.ndarray] = ()
+    """Polygons in which every cell is marked, so that a nucleus without a mark is none."""
 
     @cached_property
     def marked_rows(self) -> np.ndarray:
@@ -38,6 +42,9 @@ class CorrectedNuclei:
     @cached_property
     def rejected_rows(self) -> np.ndarray:
         rows = self.found.nearest(self.rejected, SAME_CELL_PX * self.found.downsample)
+        if len(self.complete):
+            near = self.found.near(bounds_of(self.complete))
+            rows = np.append(rows, near[points_inside(self.complete, self.found.positions[near])])
         return np.setdiff1d(rows[rows >= 0], self.marked_rows)
 
     @cached_property
@@ -79,6 +86,8 @@ class CorrectedNuclei:
         A mark has the outline of its nucleus, or else a small circle, and no confidence.
         """
         found, marks, rows = self.found, self.marks, self.marked_rows
+        if not len(marks) and not len(self.settled_rows):
+            return found
         is_open = np.ones(len(found), bool)
         is_open[self.settled_rows] = False
         ray_steps = np.full((len(marks), RAYS), SAME_CELL_PX * RAY_STEPS_PER_PX, np.uint8)

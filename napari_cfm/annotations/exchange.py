@@ -21,7 +21,7 @@ from napari_cfm.annotations.formats.point_tables import read_point_table
 from napari_cfm.annotations.formats.xml import ASAP, read_xml
 from napari_cfm.annotations.placement import check_placement
 from napari_cfm.base.errors import CfmError
-from napari_cfm.base.files import write_atomically
+from napari_cfm.base.files import is_litter, write_atomically
 from napari_cfm.base.tables import write_rows
 from napari_cfm.base.text import decoded, encoding_of, first_bytes
 
@@ -67,8 +67,8 @@ class Annotations:
         return replace(
             self,
             cells=Cells(move(self.cells.positions), self.cells.classes),
-            outlines=tuple(Outline(move(polygon), name) for polygon, name in self.outlines),
-            excluded=tuple(Outline(move(polygon), name) for polygon, name in self.excluded),
+            outlines=tuple(each._replace(polygon=move(each.polygon)) for each in self.outlines),
+            excluded=tuple(each._replace(polygon=move(each.polygon)) for each in self.excluded),
             complete_regions=tuple(map(move, self.complete_regions)),
         )
 
@@ -102,11 +102,15 @@ def write_cells(path: Path | str, cells: Cells) -> None:
     write_annotations(Path(path), cells)
 
 
-def read_annotations(path: Path, slide: "Slide | None" = None, mpp: float | None = None) -> Annotations:
+def read_annotations(
+    path: Path, slide: "Slide | None" = None, mpp: float | None = None, *, wants_areas: bool = False
+) -> Annotations:
     """`slide` is their image, which gives the pixel size unless `mpp` does."""
     found = FileContents(path, mpp or (slide.mpp if slide else None), slide.name if slide else "")
+    found.wants_areas = wants_areas
     if slide is not None:
         found.is_calibrated, found.image_shape = slide.stated_mpp is not None, slide.shape
+        found.centre_on_glass_um, found.stated_mpp_yx = slide.layout.centre_on_glass_um, slide.layout.mpp_yx
     if is_imagej(found):
         read_imagej(found)
     elif (text := _document(path)) is None:
@@ -123,7 +127,7 @@ def read_annotations(path: Path, slide: "Slide | None" = None, mpp: float | None
     names = _one_spelling(found)
     annotations = Annotations(
         Cells(np.round(np.vstack([np.empty((0, 2)), *found.positions]), 3), [names[n] for n in found.names]),
-        tuple(Outline(polygon, tidy_name(name)[:MAX_NAME_CHARACTERS]) for polygon, name in found.outlines),
+        tuple(each._replace(name=tidy_name(each.name)[:MAX_NAME_CHARACTERS]) for each in found.outlines),
         tuple(found.complete_regions),
         {names[name]: colour for name, colour in found.colours.items() if name in names},
         tuple(found.notes),
@@ -187,7 +191,7 @@ def _zipped_geojson(path: Path) -> bytes | None:
     try:
         with zipfile.ZipFile(path) as archive:
             names = [name for name in archive.namelist() if name.lower().endswith(GEOJSON_SUFFIXES)]
-            names = [name for name in names if not name.startswith("__MACOSX/")]
+            names = [name for name in names if not is_litter(name)]
             if len(names) > 1:
                 raise CfmError(f"{path}: it holds {len(names)} annotation files. Unpack it and choose one.")
             return archive.open(names[0]).read(MAX_DOCUMENT_BYTES + 1) if names else None
@@ -225,11 +229,13 @@ def write_annotations(
     write_rows(path, list(columns), zip(*columns.values(), strict=True))
 
 
-def write_areas(path: Path, areas: Iterable[tuple[str, np.ndarray]]) -> None:
-    """Named polygons, as GeoJSON."""
+def write_areas(
+    path: Path, areas: Iterable[tuple[str, np.ndarray]], excluded: Iterable[tuple[str, np.ndarray]] = ()
+) -> None:
+    """Named polygons, as GeoJSON. The `excluded` ones get QuPath's class for what is ignored."""
     if path.suffix.lower() not in GEOJSON_SUFFIXES:
         raise CfmError(f"{path}: areas are saved as GeoJSON. End the name in .geojson.")
-    write_atomically(path, geojson_text(Cells(), {}, (), areas))
+    write_atomically(path, geojson_text(Cells(), {}, (), areas, excluded))
 
 
 def check_writable_format(path: Path) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_cfm.annotations import outlines
 from napari_cfm.annotations.cells import Cells
+from napari_cfm.annotations.classes import standard_class
 from napari_cfm.base.geometry import Window
 
 NUCLEUS = "nucleus"
@@ -87,6 +88,10 @@ class Nuclei:
     def cells(self) -> Cells:
         """Their positions and classes alone."""
         return Cells(self.positions, self.classes)
+
+    def means(self, meaning: str) -> np.ndarray:
+        """(n,) bool. A class that was renamed to "Tumour" still means cancer."""
+        return np.array([standard_class(name) == meaning for name in self.names], bool)[self.labels]
 
     def counts(self) -> dict[str, int]:
         """Of the classes that there are."""

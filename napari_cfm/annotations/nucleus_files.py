@@ -14,6 +14,7 @@ from napari_cfm.annotations.exchange import (
     complete_colours,
     write_annotations,
 )
+from napari_cfm.annotations.formats.qupath_classes import class_properties
 from napari_cfm.annotations.nuclei import Nuclei
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.files import atomic_path
@@ -86,7 +87,7 @@ def write_label_image(
         path,
         lambda level, window: nuclei.label_image(window, downsample * 4**level),
         (-(-image_shape[0] // downsample), -(-image_shape[1] // downsample)),
-        np.uint32,
+        np.int32,  # QuPath cannot read uint32
         pixel_um=nuclei.mpp and nuclei.mpp * downsample,
         name="nuclei",
         description=json.dumps({"format": "napari-cfm nuclei", "version": 1, "downsample": downsample}),
@@ -99,10 +100,8 @@ def _write_geojson(
     path: Path, nuclei: Nuclei, details: Details, colours: Mapping[str, str], progress: Progress
 ) -> None:
     """QuPath's detections. It counts from a pixel's corner, and we from its centre."""
-    classes = [
-        json.dumps({"name": name, "color": list(bytes.fromhex(colours.get(name, "#9e9e9e")[1:]))})
-        for name in nuclei.names
-    ]
+    properties = [class_properties(name, colours.get(name, "#9e9e9e")) for name in nuclei.names]
+    classes = [json.dumps(each["classification"]) for each in properties]
     columns = {name: np.asarray(values) for name, values in details.items()}
     ring = ",".join(["[%.2f,%.2f]"] * (nuclei.ray_steps.shape[1] + 1))
     with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="\n") as file:
@@ -121,6 +120,7 @@ def _write_geojson(
                     if isinstance(value, int | float) and math.isfinite(value)
                 }
                 texts = {name: value for name, value in own.items() if isinstance(value, str)}
+                texts |= properties[label].get("metadata", {})
                 metadata = f', "metadata": {json.dumps(texts)}' if texts else ""
                 file.write(
                     f'{"," if start + index else ""}\n{{"type": "Feature", "geometry": {{"type": "Polygon", '

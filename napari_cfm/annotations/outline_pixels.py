@@ -7,6 +7,8 @@ import numpy as np
 
 from napari_cfm.annotations.outlines import RAYS
 
+_LAST = RAYS - 1  # as a mask, which is quicker than a remainder
+
 
 def label_pixels(
     centres: np.ndarray, rays: np.ndarray, shape: tuple[int, int], ring_px: float = 0.0
@@ -21,12 +23,14 @@ def label_pixels(
     return labels
 
 
-def label_means(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+def label_means(
+    labels: np.ndarray, values: np.ndarray, count: int, table: np.ndarray | None = None
+) -> np.ndarray:
     """(2, count, channels) means of (rows, columns, channels): in each nucleus, and in its ring.
 
-    NaN if empty.
+    NaN if empty. With a `table`, the values are bytes that stand for its entries.
     """
-    sums = _sums(labels, np.ascontiguousarray(values), count)
+    sums = _sums(labels, np.ascontiguousarray(values), count, table)
     return np.divide(
         sums[..., :-1], sums[..., -1:], out=np.full_like(sums[..., :-1], np.nan), where=sums[..., -1:] > 0
     )
@@ -40,20 +44,24 @@ def _paint(
         y, x, own = centres[index, 0], centres[index, 1], rays[index]
         reach = own.max() + ring
         for row in range(max(int(y - reach), 0), min(int(y + reach) + 2, labels.shape[0])):
-            for column in range(max(int(x - reach), 0), min(int(x + reach) + 2, labels.shape[1])):
-                down, across = np.float32(row) - y, np.float32(column) - x
+            down = np.float32(row) - y
+            chord = np.sqrt(max(reach * reach - down * down, np.float32(0.5)))
+            for column in range(max(int(x - chord), 0), min(int(x + chord) + 2, labels.shape[1])):
+                across = np.float32(column) - x
                 distance = np.sqrt(down * down + across * across)
                 if distance > max(reach, 0.71):
                     continue
                 turn = _turn(down, across)
                 ray = int(turn)
-                rim = own[ray % RAYS] + (turn - ray) * (own[(ray + 1) % RAYS] - own[ray % RAYS])
+                rim = own[ray & _LAST] + (turn - np.float32(ray)) * (
+                    own[(ray + 1) & _LAST] - own[ray & _LAST]
+                )
                 if max(abs(down), abs(across)) <= 0.5:  # however small, a nucleus keeps its own pixel
-                    depth = distance - 1
+                    depth = distance - np.float32(1)
                 elif distance <= rim:
                     depth = distance / rim
                 elif distance <= rim + ring:
-                    depth = 2 + distance - rim
+                    depth = np.float32(2) + distance - rim
                 else:
                     continue
                 if depth < depths[row, column]:
@@ -73,7 +81,7 @@ def _turn(down: Any, across: Any) -> Any:
 
 
 @numba.njit(cache=True, nogil=True)
-def _sums(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+def _sums(labels: np.ndarray, values: np.ndarray, count: int, table: np.ndarray | None) -> np.ndarray:
     channels = values.shape[2]
     sums = np.zeros((2, count, channels + 1))
     for row in range(labels.shape[0]):
@@ -82,6 +90,7 @@ def _sums(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
             if label:
                 part, index = int(label < 0), abs(label) - 1
                 for channel in range(channels):
-                    sums[part, index, channel] += values[row, column, channel]
+                    value = values[row, column, channel]
+                    sums[part, index, channel] += value if table is None else table[int(value)]
                 sums[part, index, channels] += 1
     return sums

@@ -95,3 +95,10 @@ def with_holes(rings: list[np.ndarray]) -> np.ndarray:
 def _turns_left(ring: np.ndarray) -> bool:
     ahead = np.roll(ring, -1, axis=0)
     return bool((ring[:, 0] * ahead[:, 1] - ahead[:, 0] * ring[:, 1]).sum() > 0)
+
+
+def stroke_along(path: np.ndarray, radius: float) -> np.ndarray:
+    """The polygon that a round brush paints along (k, 2) positions."""
+    import shapely
+
+    return as_polygons(shapely.LineString([path[0], *path]).buffer(radius, quad_segs=4))[0]

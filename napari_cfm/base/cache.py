@@ -20,7 +20,7 @@ from napari_cfm.base.files import cache_folder, write_atomically
 Key = str | tuple[Any, ...]
 """A string, or a tuple of strings and numbers, that names everything the arrays depend on."""
 
-RESULTS_VERSION = 2
+RESULTS_VERSION = 3
 """Part of the keys of results. Raise it when the same inputs give other evidence, counts or nuclei."""
 GB = 10**9
 DEFAULT_LIMIT_GB = 5.0

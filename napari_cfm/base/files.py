@@ -12,6 +12,7 @@ import platformdirs
 from napari_cfm.base.errors import CfmError
 
 _PAUSES_S = (0.02, 0.1, 0.3)
+_LITTER = {".ds_store", "__macosx", "thumbs.db", "desktop.ini"}
 
 
 @contextmanager
@@ -55,6 +56,11 @@ def write_atomically(path: Path | str, content: str | bytes) -> None:
     """Write bytes, or text as UTF-8."""
     with atomic_path(path) as temporary:
         temporary.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def is_litter(name: str) -> bool:
+    """Whether macOS or Windows put this file, or a folder above it, among the user's own."""
+    return any(part.startswith("._") or part.casefold() in _LITTER for part in name.split("/"))
 
 
 def cache_folder() -> Path:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_cfm.base import old_qt
 from napari_cfm.base.errors import CfmError
 
 
@@ -27,12 +28,17 @@ def precision() -> str:
 
 @cache
 def _session(path: Path) -> Any:
+    return session_of(path.read_bytes())
+
+
+def session_of(graph: bytes) -> Any:
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     try:
         import onnxruntime
     except ImportError as error:
         raise CfmError(
-            f"onnxruntime, which runs the networks, cannot be loaded ({error}). Install napari-cfm again; "
+            old_qt.advice()
+            or f"onnxruntime, which runs the networks, cannot be loaded ({error}). Install napari-cfm again; "
             "on Windows it also needs Microsoft's Visual C++ runtime."
         ) from error
     onnxruntime.disable_telemetry_events()
@@ -40,4 +46,4 @@ def _session(path: Path) -> Any:
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.enable_mem_pattern = False  # it would keep a plan, and its memory, for every size of input
     options.log_severity_level = 3
-    return onnxruntime.InferenceSession(path.read_bytes(), options, providers=["CPUExecutionProvider"])
+    return onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])

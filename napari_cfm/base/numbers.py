@@ -16,6 +16,12 @@ _ACCOUNTANTS_MINUS = re.compile(
     r"\((\d+[.,]\d+)\)|(\d+[.,]\d+)-"
 )  # not "(1)" or "1-", which are grades and notes
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_UNIT = re.compile(
+    r"[(\[].+[)\]]|(in )?(%|percent|px|pix|pixels?|[cmµμun]m[²³23]?|microns?|micromet(er|re)s?"
+    r"|[kmµμunp]g|[dmµμu]l|years?|yrs?|months?|weeks?|days?|hours?|counts?|reads|umis?|[tc]pm|[fr]pkm"
+    r"|a\.?u\.?|units?|einheit|number|numeric|string)( ?/ ?[^\d\s]\S*)?",
+    re.IGNORECASE,
+)
 _WRITTEN_WITH = {
     ".": re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(,\d{3})+|(?=\.\d))(\.\d*)?([eE][+-]?\d+)?"),
     ",": re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(\.\d{3})+|(?=,\d))(,\d*)?([eE][+-]?\d+)?"),
@@ -30,6 +36,11 @@ def is_missing(text: str) -> bool:
 
 def is_spreadsheet_error(text: str) -> bool:
     return text.startswith("#") and bool(_SPREADSHEET_ERROR.fullmatch(text.lower()))
+
+
+def is_unit(text: str) -> bool:
+    """Whether a cell says how a column is measured: "mm", "(years)", "ng/ml"."""
+    return bool(_UNIT.fullmatch(text)) and not is_missing(text)
 
 
 def _tidy(text: str) -> str:

@@ -22,12 +22,13 @@ from napari_cfm.base.files import atomic_path
 from napari_cfm.base.numbers import (
     DecimalMark,
     is_missing,
+    is_unit,
     parse_number,
     proven_decimal_mark,
     reads_both_ways,
 )
 from napari_cfm.base.text import CODE_PAGES, chosen_encoding, encoding_of, first_bytes, open_text
-from napari_cfm.base.workbooks import sheet_names, sheet_rows, write_workbook
+from napari_cfm.base.workbooks import MAX_COLUMNS, sheet_names, sheet_rows, write_workbook
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,10 +37,8 @@ __all__ = ["Table", "column_key", "is_missing", "read_table", "write_rows", "wri
 
 MAX_FILE_BYTES = 4 << 30
 MAX_LINE_CHARACTERS = 32 << 20
-SUMMARIES = frozenset(
-    ["total", "grandtotal", "sum", "mean", "average", "median", "sd", "min", "max", "summe", "gesamt"]
-)
-"""What spreadsheets and Fiji call the rows that they add at the end."""
+FOR_EXCEL = ".excel.csv"
+"""Excel needs a byte-order mark to read UTF-8, but to many programs that is part of the first name."""
 _SAMPLE_ROWS = 200
 _SEPARATORS = "\t;,| "
 _FORMULA_START = re.compile(r"'*[=+\-@\t\r]")
@@ -69,6 +68,8 @@ class Table:
     notes: tuple[str, ...]
     """What had to be guessed; show it to the user."""
     _all_rows: Callable[[], Iterator[NumberedRow]]
+    expects_points: bool = False
+    """Whether its layout is that of a program which writes decimal points."""
 
     def numbered_rows(self) -> Iterator[NumberedRow]:
         """Each row's line in the file, and its cells: exactly as many as the header has."""
@@ -103,8 +104,34 @@ class Table:
     @cached_property
     def decimal_mark(self) -> DecimalMark | None:
         """The mark that the table's own numbers prove, if they do."""
-        rows = islice(self.rows(), max(_SAMPLE_ROWS, 500_000 // len(self.header)))
-        return proven_decimal_mark(cell for cells in rows for cell in cells)
+        return proven_decimal_mark(cell for cells in self._first_rows() for cell in cells)
+
+    def _first_rows(self) -> Iterator[list[str]]:
+        return islice(self.rows(), max(_SAMPLE_ROWS, 500_000 // len(self.header)))
+
+    @cached_property
+    def _perhaps_thousands(self) -> set[str]:
+        """Numbers like 22.000 in a column that also has some like 950, which a decimal column seldom has."""
+        found, is_plain = set[str](), self.expects_points or self.separator in (",", None)
+        for column in zip(*self._first_rows(), strict=True):
+            dotted = [cell for cell in column if "." in cell and reads_both_ways(cell)]
+            if dotted and any(cell.strip("+-0").isdecimal() for cell in column):
+                # No program writes decimals as 3.500 beside 950, whereas 3.512 beside 950 is usual.
+                found.update(dotted if not is_plain or any(cell[-1] == "0" for cell in dotted) else ())
+        return found
+
+    def number_notes(self) -> tuple[str, ...]:
+        """For a table in which nothing shows whether 22.000 is 22."""
+        if self.separator in (",", None) or self.decimal_mark:
+            return ()
+        dotted = (
+            cell for cells in self._first_rows() for cell in cells if "." in cell and reads_both_ways(cell)
+        )
+        return tuple(
+            f"{self.path.name}: the point in {cell} is taken for a decimal point. "
+            "If it marks thousands, save the table as xlsx."
+            for cell in islice(dotted, 1)
+        )
 
     def numbers(self, cells: Sequence[str]) -> np.ndarray:
         """Cells of this table (a row or a column) as float64; NaN where a cell is missing or is text.
@@ -132,9 +159,9 @@ class Table:
         if self.separator == ";":  # such tables come from countries with decimal commas
             if with_comma:
                 return ","
-            doubtful = unclear if any(cell.isdigit() and int(cell) for cell in cells) else []
+            doubtful = unclear
         else:
-            doubtful = with_comma
+            doubtful = with_comma or [cell for cell in unclear if cell in self._perhaps_thousands]
         if doubtful:
             value = doubtful[0]
             line = next((line for line, row in self.numbered_rows() if value in row), "?")
@@ -263,12 +290,31 @@ def _header_index(rows: list[list[str]]) -> int:
             )
             if numbers_below and _filled(row) >= max(usual, 2) and _filled(row) >= _filled(below):
                 return index
+        elif _is_units_above(row, rows[index + 1]) or _is_heading_of_groups(rows[index : index + 3], usual):
+            continue
         elif _filled(row) + (not row[0]) > usual / 2 and (_filled(row) > 1 or not row[0] or usual <= 1):
             if not (_filled(row) < usual - 1 and _is_all_text(rows[index + 1], usual)):
                 return index
         elif len(row) == 1 and usual == 2 and not _is_all_text(rows[index + 1], 1):
             return index  # R leaves the first column unnamed
     return len(rows) - 1 if len(rows) > 1 and _filled(rows[-1]) > _filled(rows[0]) else 0
+
+
+def _is_heading_of_groups(rows: list[list[str]], usual: float) -> bool:
+    """Whether the first has gaps, above a full row of names, above numbers."""
+    if len(rows) < 3 or not rows[0][0] or not _filled(rows[0]) < usual <= len(rows[0]):
+        return False
+    return _is_all_text(rows[1], usual) and not any(map(is_missing, rows[1])) and not _is_all_text(rows[2], 0)
+
+
+def _is_units_above(row: list[str], below: list[str]) -> bool:
+    names = [cell for cell in below if cell]
+    are_names = _is_all_text(names, max(_filled(row), 2)) and not any(map(is_missing, names))
+    return (
+        all(is_unit(cell) or is_missing(cell) for cell in row)
+        and are_names
+        and not all(map(is_unit, names[1:]))
+    )
 
 
 def _is_all_text(cells: list[str], at_least: float) -> bool:
@@ -288,7 +334,8 @@ def _below_header(
     rows = [cells for _, cells in sample]
     index = next((index for index, row in enumerate(rows) if is_header and is_header(row)), None)
     if index is None:
-        index = _header_index(rows)
+        width = max(map(len, rows)) if separator is None else 0
+        index = _header_index([row + [""] * (width - len(row)) for row in rows])
     header, below = rows[index], rows[index + 1 :]
     if separator is None:  # a workbook's rows end at their last value
         header = header + [""] * (max(map(len, below), default=0) - len(header))
@@ -329,15 +376,30 @@ def write_rows(path: Path | str, header: Sequence[str], rows: Iterable[Sequence[
     path = Path(path)
     with atomic_path(path) as temporary:
         if path.suffix.lower() == ".xlsx":
+            if len(header) > MAX_COLUMNS:
+                raise CfmError(
+                    f"{path}: Excel holds {MAX_COLUMNS:,} columns, not {len(header):,}. Save it as CSV."
+                )
             write_workbook(
                 temporary, list(map(_keeping_quote, header)), (list(map(_keeping_quote, row)) for row in rows)
             )
             return
-        with temporary.open("w", encoding="utf-8", newline="") as file:
+        encoding = "utf-8-sig" if path.name.lower().endswith(FOR_EXCEL) else "utf-8"
+        with temporary.open("w", encoding=encoding, newline="") as file:
             separator = "\t" if path.suffix.lower() in (".tsv", ".txt") else ","
             writer = csv.writer(file, delimiter=separator, lineterminator="\n")
             writer.writerow(map(_harmless, header))
             writer.writerows(map(_harmless, row) for row in rows)
+
+
+def excel_advice(path: Path) -> str:
+    """For a file that was just saved. Empty unless Excel would garble it."""
+    if path.suffix.lower() != ".csv" or not path.is_file() or (head := first_bytes(path)).isascii():
+        return ""
+    advice = (
+        f"Excel would garble signs such as µ and ² in it. For Excel, end the name in .xlsx or {FOR_EXCEL}."
+    )
+    return advice if encoding_of(head) == "utf-8" else ""
 
 
 def _keeping_quote(value: Any) -> Any:

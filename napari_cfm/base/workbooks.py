@@ -8,6 +8,8 @@ from typing import Any
 from napari_cfm.base.errors import CfmError
 
 MAX_WORKBOOK_BYTES = 2 << 30  # unpacked
+MAX_ROWS, MAX_COLUMNS = 1_048_576, 16_384  # of a sheet in Excel
+_CONTINUED = "Continued "  # the names of our further sheets, before their number
 
 
 def _open_workbook(path: Path, file: Any) -> Any:
@@ -28,10 +30,16 @@ def _open_workbook(path: Path, file: Any) -> Any:
 
 
 def sheet_names(path: Path) -> list[str]:
-    """Visible sheets first."""
+    """Visible sheets first. Those that continue another are part of it."""
     with path.open("rb") as file:
         sheets = _open_workbook(path, file).worksheets
-        return [sheet.title for sheet in sorted(sheets, key=lambda sheet: sheet.sheet_state != "visible")]
+        own = [sheet for sheet in sheets if sheet not in _continuing(sheets)]
+        return [sheet.title for sheet in sorted(own, key=lambda sheet: sheet.sheet_state != "visible")]
+
+
+def _continuing(sheets: list[Any]) -> list[Any]:
+    """Those that hold the rest of the first one's rows."""
+    return [sheet for number, sheet in enumerate(sheets[1:], 2) if sheet.title == f"{_CONTINUED}{number}"]
 
 
 def _cell_text(value: Any) -> str:
@@ -42,10 +50,17 @@ def _cell_text(value: Any) -> str:
 
 def sheet_rows(path: Path, name: str, clean: Callable[[str], str]) -> Iterator[tuple[int, list[str]]]:
     with path.open("rb") as file:
-        sheet = _open_workbook(path, file)[name]
-        sheet.reset_dimensions()  # some programs state them wrongly
+        workbook = _open_workbook(path, file)
+        sheets = [
+            workbook[name],
+            *(_continuing(workbook.worksheets) if name == workbook.worksheets[0].title else ()),
+        ]
+        for sheet in sheets:
+            sheet.reset_dimensions()  # some programs state them wrongly
         try:
-            for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+            for line, values in enumerate(
+                (row for sheet in sheets for row in sheet.iter_rows(values_only=True)), 1
+            ):
                 cells = [clean(value) if isinstance(value, str) else _cell_text(value) for value in values]
                 while cells and not cells[-1]:
                     cells.pop()
@@ -70,6 +85,9 @@ def write_workbook(path: Path, header: Sequence[str], rows: Iterable[Sequence[An
         return cell
 
     sheet.append([as_cell(name) for name in header])
-    for row in rows:
+    for number, row in enumerate(rows):
+        if number and number % (MAX_ROWS - 1) == 0:
+            sheet = workbook.create_sheet(f"{_CONTINUED}{len(workbook.worksheets) + 1}")
+            sheet.append([as_cell(name) for name in header])
         sheet.append([as_cell(value) for value in row])
     workbook.save(path)

@@ -9,12 +9,13 @@ import numpy as np
 from napari_cfm.base.geometry import Window
 from napari_cfm.slides.options import Modality
 from napari_cfm.slides.source import Layout, Source
-from napari_cfm.slides.stain_guess import bright_field_stain, is_field_of_view, is_underexposed_he
+from napari_cfm.slides.stain_guess import StainGuess, guess_stain, is_field_of_view, is_underexposed_he
 
 _WHOLE_PX = 4_500_000  # up to here the sample is spread over every part of the picture
 _SAMPLE_PX = 300_000
 _PATCH_PX = 128
 _PATCHES_A_SIDE = 5
+_STAIN_PATCHES = 32
 _NUCLEAR = r"dapi|hoechst|nucle|\bdna|draq|to-?pro|sytox|h2b|propidium|\bpi\b|405"
 _CYTOPLASM = r"cyto|keratin|\bck|pan-?ck|eosin|phalloidin|actin|membrane|cadherin|tubulin"
 _COLOUR_NAMES = (("r", "g", "b"), ("red", "green", "blue"))
@@ -40,7 +41,10 @@ def sample_pixels(source: Source, level: int = 0) -> np.ndarray:
 
 
 def sample_and_modality(source: Source, chosen: Modality | None) -> tuple[np.ndarray, Modality]:
-    """8-bit bright field needs no scaling, so for it the coarsest level is sample enough."""
+    """Any bright field in colour is "he" here; `guessed_stain` tells more.
+
+    8-bit bright field needs no scaling, so for it the coarsest level is sample enough.
+    """
     layout = source.layout
     last = len(layout.level_shapes) - 1
     if (
@@ -54,6 +58,27 @@ def sample_and_modality(source: Source, chosen: Modality | None) -> tuple[np.nda
         return sample_pixels(source) if modality == "fluorescence" else sample, modality
     sample = sample_pixels(source)
     return sample, chosen or guess_modality(layout, sample)
+
+
+def guessed_stain(source: Source, white: float) -> StainGuess:
+    """Of a bright field in colour. A large image is judged by patches, whose colours are not blended."""
+    shapes, order = source.layout.level_shapes, colour_order(source.layout.channels) or [0, 1, 2]
+
+    def read(level: int, window: Window) -> np.ndarray:
+        return to_bytes(source.read(level, window, order), [(0, white)] * 3)
+
+    if math.prod(shapes[0]) <= _WHOLE_PX:
+        return guess_stain([read(0, Window.whole(shapes[0]))])
+    if math.prod(shapes[-1]) > _WHOLE_PX:
+        return guess_stain([read(0, patch) for patch in _patches(source)])
+    overview = read(len(shapes) - 1, Window.whole(shapes[-1]))
+    overview = overview[:: max(shapes[-1]) // 300 + 1, :: max(shapes[-1]) // 300 + 1]
+    colour = np.maximum(np.ptp(overview, axis=2).ravel() - 8.0, 1e-3).cumsum()
+    spread = np.searchsorted(colour, (np.arange(_STAIN_PATCHES) + 0.5) / _STAIN_PATCHES * colour[-1])
+    centres = (np.column_stack(np.divmod(spread, overview.shape[1])) + 0.5) / overview.shape[:2] * shapes[0]
+    corners = (centres // _PATCH_PX * _PATCH_PX).astype(int).tolist()
+    patches = (Window(top, left, top + _PATCH_PX, left + _PATCH_PX) for top, left in corners)
+    return guess_stain([overview, *(read(0, each.overlap(Window.whole(shapes[0]))) for each in patches)])
 
 
 def _patches(source: Source) -> list[Window]:
@@ -155,7 +180,7 @@ def guess_modality(layout: Layout, sample: np.ndarray) -> Modality:
             or is_field_of_view(shares)
             or is_underexposed_he(shares)
         )
-        return bright_field_stain(shares) if is_bright_field else "fluorescence"
+        return "he" if is_bright_field else "fluorescence"
     if any(map(is_nuclear_name, layout.channels)):
         return "fluorescence"
     dark, middle, bright = np.quantile(shares.mean(axis=1), [0.005, 0.5, 0.995])

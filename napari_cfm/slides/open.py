@@ -4,16 +4,27 @@ import hashlib
 import itertools
 import logging
 import os
+import re
+from collections.abc import Iterable, Iterator
 from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from napari_cfm.base.errors import CfmError
-from napari_cfm.slides.folders import IMAGE_SUFFIXES, ZARR_MARKERS, dicom_slides, is_zarr
+from napari_cfm.base.files import is_litter
+from napari_cfm.slides.folders import (
+    IMAGE_SUFFIXES,
+    ZARR_MARKERS,
+    dicom_slides,
+    is_dicom,
+    is_zarr,
+    tile_folder,
+)
 from napari_cfm.slides.options import SlideOptions
 from napari_cfm.slides.slide import Slide
 from napari_cfm.slides.source import Source, damaged
+from napari_cfm.slides.unreadable import VENTANA, VSI, unreadable_format
 
 _SIGNATURES = {
     "pictures": (
@@ -38,7 +49,9 @@ _READER_PACKAGES = {
     "lif": "liffile",
     "nd2": "nd2",
     "ome_zarr": "zarr",
+    "philips": "pyisyntax",
     "scanners": "openslide-bin",
+    "vsi": "slideio",
 }
 _HASHED_WHOLE_BYTES = 32 * 2**20
 _MAX_LISTED_FILES = 2000
@@ -72,6 +85,8 @@ def open_slide(path: Path | str, mpp: float | None = None, **options: Any) -> Sl
 def image_stem(path: Path | str) -> str:
     """The name that results are filed under: `a.ome.tif` and `a.svs` both give `a`."""
     path = Path(path)
+    if path.suffix[1:].isdecimal() and is_dicom(path):  # such a name is numbers with points between them
+        return path.name
     stem = path.stem if path.suffix.lower() in IMAGE_SUFFIXES or not path.is_dir() else path.name
     return stem[:-4] if stem.lower().endswith(".ome") and len(stem) > 4 else stem
 
@@ -114,24 +129,45 @@ def _open_file(path: Path, options: SlideOptions) -> Source:
     if not start:
         raise CfmError(f"{path.name}: is empty. Copy or export it again.")
     kind = next((kind for kind, signatures in _SIGNATURES.items() if start.startswith(signatures)), None)
-    kind = "nd2" if is_old_nd2 else kind
+    kind = "nd2" if is_old_nd2 else kind or ("deepzoom" if _is_deepzoom(path) else None)
+    other = unreadable_format(path, start)
+    is_vsi = other is VSI and kind in (None, "tiff")  # it is a TIFF of the slide's preview
+    if other and other.has_reader and (is_vsi or kind is None):
+        return _reader(other.reader, path).open_source(path, options)
+    if is_vsi:
+        raise VSI.error(path)
     is_mirax = path.suffix.lower() == ".mrxs"  # its main file is a JPEG preview
     if kind in (None, "tiff") or is_mirax:
         scanners = _scanners_for(path, kind)
         if scanners and (vendor := scanners.vendor(path)):
             try:
                 return scanners.ScannerSource(path, options)
-            except scanners.openslide.OpenSlideError:
+            except scanners.openslide.OpenSlideError as error:
+                if vendor == "ventana" and re.search("direction|tile join", str(error)):
+                    raise VENTANA.error(path) from error
                 if kind != "tiff" or vendor not in ("leica", "aperio"):  # their fluorescence is plain TIFF
                     raise
         elif is_mirax:
             raise CfmError(f"{path.name}: its folder {path.stem!r} is missing. Keep the two side by side.")
+    if kind is None and other:
+        raise other.error(path)
+    if kind is None and start[128:] == b"DICM":
+        raise CfmError(
+            f"{path.name}: is DICOM, but no whole slide that can be read. "
+            "Choose a file of the slide itself, or export the picture as TIFF."
+        )
     if kind is None:
         raise CfmError(
             f"{path.name}: is not an image in a known format. "
-            "Use PNG, JPEG, TIFF, OME-Zarr, CZI, LIF, ND2 or a scanner's slide."
+            "Use PNG, JPEG, TIFF, OME-Zarr, CZI, LIF, ND2, DeepZoom or a scanner's slide."
         )
     return _reader(kind, path).open_source(path, options)
+
+
+def _is_deepzoom(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(1024).replace(b"\0", b"")
+    return b"<Image" in start and b"TileSize" in start
 
 
 def _scanners_for(path: Path, kind: str | None) -> Any:
@@ -168,6 +204,14 @@ def _sampled(path: Path, places: int, whole_bytes: int = _HASHED_WHOLE_BYTES) ->
         return b"".join(parts)
 
 
+def _coarse_tiles(folder: Path) -> Iterator[Path]:
+    """DeepZoom's tiles, coarsest first: the first thousands show all of the slide."""
+    for level in sorted(
+        (each for each in folder.iterdir() if each.name.isdecimal()), key=lambda each: int(each.name)
+    ):
+        yield from sorted(level.glob("[0-9]*"))
+
+
 def _fingerprint(path: Path) -> str:
     """All the bytes of a small file. Of a large one, or of a folder, sizes and samples of the bytes.
 
@@ -178,7 +222,15 @@ def _fingerprint(path: Path) -> str:
         if path.is_file():
             digest.update(_sampled(path, 64))
         folder = path.with_suffix("") if path.suffix.lower() == ".mrxs" else path
-        members = (Path(parent, name) for parent, _, names in os.walk(folder) for name in names)
+        members: Iterable[Path] = (
+            Path(parent, name)
+            for parent, _, names in os.walk(folder)
+            for name in names
+            if not is_litter(name)
+        )
+        if path.is_file() and _is_deepzoom(path):
+            folder = tile_folder(path)
+            members = _coarse_tiles(folder)
         listed = sorted(itertools.islice(members, _MAX_LISTED_FILES))
         for member in listed:
             digest.update(repr((member.relative_to(folder).parts, member.stat().st_size)).encode())

@@ -7,13 +7,17 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 from napari_cfm.base.errors import CfmError
 
-Modality = Literal["he", "h", "hdab", "fluorescence"]
+Modality = Literal["he", "h", "hdab", "hred", "hdabred", "other", "fluorescence"]
 MODALITY_NAMES: dict[Modality, str] = {
     "he": "H&E",
     "h": "Haematoxylin alone",
     "hdab": "H-DAB",
+    "hred": "Red IHC",
+    "hdabred": "Brown and red IHC",
+    "other": "Unknown stain",
     "fluorescence": "Fluorescence",
 }
+IHC: tuple[Modality, ...] = ("hdab", "hred", "hdabred")
 NO_CHANNEL = "none"
 ASSUMED_MPP = 0.5
 """Where the pixel size is unknown."""
@@ -23,13 +27,21 @@ _SPELLINGS = {
     "he": ("he", "hne", "hande"),
     "h": ("h", "haematoxylin", "hematoxylin", "haematoxylinalone", "hematoxylinalone"),
     "hdab": ("hdab", "dab", "ihc"),
+    "hred": ("hred", "red", "redihc", "aec", "haec", "fastred"),
+    "hdabred": ("hdabred", "dabred", "brownandredihc", "dual", "double"),
+    "other": ("other", "unknown", "unknownstain", "special", "cytology"),
     "fluorescence": ("fluorescence", "fluorescent", "confocal", "if"),
 }
 _ADVICE = {
     "mpp": "is not a pixel size. Give one between 0.001 and 1000 µm",
-    "modality": "is not a known stain. Choose he, h, hdab or fluorescence",
+    "modality": "is not a known stain. Choose he, h, hdab, hred, hdabred, other or fluorescence",
     "projection": "is not a projection. Choose max or mean",
 }
+
+
+def family_of(modality: Modality) -> Modality:
+    """A model of IHC serves every chromogen, and is called one of H-DAB."""
+    return "hdab" if modality in IHC else modality
 
 
 class TissueEdit(BaseModel):

@@ -56,6 +56,11 @@ def _resampled_piece(
     columns, column_weights = _taps(window.left, window.right, step[1], shift[1], shape[1])
     inside = _bounds(rows, columns)
     source = np.require(read(inside), requirements=["C", "W"])
+    is_halved = step == (2, 2) and shift == (0, 0) and inside == Window(*(2 * edge for edge in window))
+    if is_halved and source.dtype == np.uint8 and source.shape[2] == 3:
+        import cv2
+
+        return cv2.resize(source, window.shape[::-1], interpolation=cv2.INTER_AREA)  # it rounds as we do
     result = np.empty((*window.shape, source.shape[2]), source.dtype)
     if source.dtype.kind == "f":
         low, high, rounding = -np.inf, np.inf, 0.0

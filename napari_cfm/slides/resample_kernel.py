@@ -25,6 +25,18 @@ def weighted_sums(
             weight, values = row_weights[row, tap], lines[rows[row, tap]]
             for at in range(line.size):
                 line[at] += weight * np.float32(values[at])
+        if channels == 3:  # the same sums, side by side
+            for column in range(result.shape[1]):
+                red = green = blue = rounding
+                for tap in range(columns.shape[1]):
+                    weight, first = column_weights[column, tap], np.uint64(columns[column, tap] * 3)
+                    red += weight * line[first]
+                    green += weight * line[first + np.uint64(1)]
+                    blue += weight * line[first + np.uint64(2)]
+                result[row, column, 0] = min(max(red, low), high)
+                result[row, column, 1] = min(max(green, low), high)
+                result[row, column, 2] = min(max(blue, low), high)
+            continue
         for column in range(result.shape[1]):
             for channel in range(channels):
                 total = rounding

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,17 +17,19 @@ from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.slides import intensity
 from napari_cfm.slides.arrays import ArraySource, LazyArray, guess_axes
 from napari_cfm.slides.display import display_arrays
-from napari_cfm.slides.options import NO_CHANNEL, Modality, SlideOptions
+from napari_cfm.slides.options import IHC, NO_CHANNEL, Modality, SlideOptions, family_of
 from napari_cfm.slides.pixel_size import stated_mpp
 from napari_cfm.slides.pyramid import Pyramid, plan_levels
 from napari_cfm.slides.resample import mirrored, resampled
 from napari_cfm.slides.source import Layout, Source
+from napari_cfm.slides.stain_guess import StainGuess
 
 ORDINARY_PX = 36 * 10**6
 """Up to here a picture is an ordinary image, analysed everywhere and mapped at full size."""
 
 _READ_VERSION = 1  # raise it when `read` changes, so that cached features are not reused
 _LEVEL_TOLERANCE = 1.02  # a level this much too coarse still serves, and saves reading a finer one
+_guesses: WeakKeyDictionary[Source, StainGuess] = WeakKeyDictionary()
 
 
 class Slide:
@@ -73,6 +76,8 @@ class Slide:
         elif len(self.channels) in (1, 3):
             self.ranges = [(0.0, intensity.white_level(sample))] * len(self.channels)
             self._analysed = intensity.colour_order(self.channels) or list(range(len(self.channels)))
+            if self.modality == "he" and not options.modality:
+                self.modality = self.stain_guess.stain
             if self.layout.plane_count > 1 and options.plane is None and options.projection == "max":
                 self.notes.append(
                     "Projecting a bright-field stack fades its stain. Choose the sharpest plane."
@@ -82,6 +87,8 @@ class Slide:
                 f"{name}: has {len(self.channels)} channels, so it is not a colour picture of a stain. "
                 "Choose fluorescence as its stain."
             )
+        if self.projection:
+            self.notes.append(self.projection)
         self.pyramid = self._make_pyramid()
 
     @classmethod
@@ -127,11 +134,40 @@ class Slide:
     def is_fluorescence(self) -> bool:
         return self.modality == "fluorescence"
 
+    @property
+    def is_ihc(self) -> bool:
+        return self.modality in IHC
+
+    @property
+    def stain_family(self) -> Modality:
+        return family_of(self.modality)
+
+    @cached_property
+    def stain_guess(self) -> StainGuess:
+        """What its colours suggest, whatever was chosen. It means something in bright field only."""
+        if self.is_fluorescence or len(self.channels) != 3 or self.is_grey:
+            return StainGuess()
+        if self._source not in _guesses:
+            _guesses[self._source] = intensity.guessed_stain(self._source, self.ranges[0][1])
+        return _guesses[self._source]
+
     @cached_property
     def apparent_modality(self) -> Modality:
         """The stain that its pixels suggest, whatever was chosen."""
+        if not self.options.modality:
+            return self.modality
+        kind = intensity.sample_and_modality(self._source, None)[1]
+        return self.stain_guess.stain if kind == "he" else kind
+
+    @property
+    def projection(self) -> str:
+        """A sentence if several planes are merged into the picture."""
+        if self.layout.plane_count == 1 or self.options.plane is not None:
+            return ""
+        kind = "brightest value" if self.options.projection == "max" else "mean"
         return (
-            intensity.sample_and_modality(self._source, None)[1] if self.options.modality else self.modality
+            f"Its {self.layout.plane_count} planes are projected into one picture, by their {kind}, "
+            "so cells that lie above each other merge."
         )
 
     @property

@@ -16,6 +16,7 @@ MAX_CHANNELS = 128
 MAX_PIECE_BYTES = 540 * 10**6  # the most that is decoded at once: 180 megapixels of 8-bit RGB
 MAX_PROJECTED_PLANES = 2000
 RGB = ("Red", "Green", "Blue")
+UNTRIED = "No real file of this format was tried. Compare the picture and its pixel size with the scanner's."
 UNAPPLIED_PROFILE = "Its colour profile is not applied, so colours may differ from the scanner's viewer."
 
 
@@ -36,6 +37,7 @@ class Layout:
     time_count: int = 1
     plane_count: int = 1
     scan_origin: tuple[int, int] = (0, 0)
+    centre_on_glass_um: tuple[float, float] | None = None  # Hamamatsu's: (y, x) from the glass's middle
     is_fluorescence: bool = False  # the file says so, whatever the pixels look like
     description: str = ""  # the free text of an OME image
     notes: list[str] = field(default_factory=list)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse, stats
 from scipy.spatial.distance import cdist
 
+MIRRORED = 2.0  # two folds each predict the other, which at most doubles the statistic's variance
 _MOST_PATCHES = 900
 
 
@@ -25,18 +26,19 @@ class Products(NamedTuple):
         """One-sided, for a positive correlation. `inflation` multiplies the variance."""
         return stats.norm.sf(self.total / np.sqrt(inflation * np.maximum(self.squares, 1e-30)))
 
-    @property
-    def p_either_way(self) -> np.ndarray:
-        return 2 * np.minimum(self.p_above(), 1 - self.p_above())
+    def p_either_way(self, inflation: float = 1.0) -> np.ndarray:
+        return 2 * np.minimum(self.p_above(inflation), 1 - self.p_above(inflation))
 
 
 class Waves:
     """Of (n, 2) positions. Many spots are first pooled into square patches."""
 
-    def __init__(self, positions: np.ndarray) -> None:
+    def __init__(self, positions: np.ndarray, sections: int = 1) -> None:
+        """Among many `sections`, fewer waves of each are enough, and far quicker to find."""
+        most = np.clip(5 * _MOST_PATCHES // sections, _MOST_PATCHES // 3, _MOST_PATCHES)
         extent, patch_of = float(np.ptp(positions, axis=0).max()), np.arange(len(positions))
         side = extent / 200
-        while patch_of.max() >= _MOST_PATCHES:
+        while patch_of.max() >= most:
             patch_of, side = np.unique(positions // side, axis=0, return_inverse=True)[1], side * 1.15
         members = sparse.csr_array(
             (np.ones(len(positions), np.float32), (patch_of, np.arange(len(positions))))

@@ -9,10 +9,9 @@ from scipy.spatial import KDTree
 
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, silent
-from napari_cfm.base.text import first_bytes
 from napari_cfm.slides.options import ASSUMED_MPP
 from napari_cfm.slides.slide import Slide
-from napari_cfm.spots.formats import hdf5, visium
+from napari_cfm.spots.formats import h5ad, hdf5, visium
 from napari_cfm.spots.formats.tables import read_spot_tables
 from napari_cfm.spots.spots import Spots
 from napari_cfm.tissue.finding import require_tissue
@@ -24,18 +23,29 @@ _CLEARLY_BETTER = 0.15
 _NOTABLY_OFF, _FAR_OFF = 1.15, 1.5  # factors between the pixel size and the one that the spots suggest
 
 
-def read_spots(path: Path, slide: Slide, counts: Path | None = None, progress: Progress = silent) -> Spots:
-    """Those on usable tissue. Raises, naming the likely cause, if they do not fit the image."""
+def read_spots(
+    path: Path | str,
+    slide: Slide,
+    counts: Path | str | None = None,
+    progress: Progress = silent,
+    *,
+    section: str = "",
+) -> Spots:
+    """Those on usable tissue. Raises, naming the likely cause, if they do not fit the image.
+
+    `section` names this image's, if the file holds the spots of several.
+    """
+    path, counts = Path(path), Path(counts) if counts else None
     progress(0.0, f"Reading {path.name}")
     try:
         if (folder := visium.visium_folder(path)) is not None:
-            spots = visium.read_visium(folder, counts, slide.shape)
+            spots = visium.read_visium(folder, path, counts, slide.shape)
         elif path.is_dir():
             raise CfmError(f"{path}: is not Space Ranger's output, which has spatial/tissue_positions.csv.")
-        elif first_bytes(path, 4) == hdf5.SIGNATURE:
-            spots = hdf5.read_h5ad(path, slide.shape)
+        elif hdf5.is_hdf5(path):
+            spots = h5ad.read_h5ad(path, slide.shape, section)
         else:
-            spots = read_spot_tables(path, counts, slide.mpp)
+            spots = read_spot_tables(path, counts, slide.mpp, section)
     except (
         OSError,
         KeyError,

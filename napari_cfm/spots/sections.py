@@ -10,21 +10,25 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.cohort.pictures import fingerprint, refuse_shared_pictures
 from napari_cfm.features.recipe import check_stain
-from napari_cfm.sections.saved import SavedSection, SectionSettings, saved_section
-from napari_cfm.models.network.looks import look_of
-from napari_cfm.models.network.weights import current_network
+from napari_cfm.models.network.weights import network_for
 from napari_cfm.models.suitability import doubts_about
 from napari_cfm.project.cases import Case
-from napari_cfm.project.manifest import linked_files, read_manifest
+from napari_cfm.project.manifest import column_texts, linked_files, read_manifest
 from napari_cfm.project.project import Project
 from napari_cfm.project.reading import is_project_path
+from napari_cfm.sections.saved import SavedSection, SectionSettings, saved_section
 from napari_cfm.slides.options import Modality
+from napari_cfm.spots.cores import samples_of
+from napari_cfm.spots.looks import SpotLooks, looks_of
+from napari_cfm.spots.markers import MARKER, marker_in, marker_of
 from napari_cfm.spots.reading import read_spots
-from napari_cfm.spots.sampling import SpotLooks, ihc_spots, looks_of
+from napari_cfm.spots.sampling import ihc_spots
 from napari_cfm.spots.spots import Spots
 
 SPOTS, COUNTS = "spots", "counts"
 """A manifest's columns, and a project's linked files."""
+SECTION = "section"
+"""A manifest's column, and a key of an image's data: which of the sections in the spots' file is its own."""
 
 
 class MeasuredCase(NamedTuple):
@@ -32,17 +36,24 @@ class MeasuredCase(NamedTuple):
     spots: Path | None = None
     counts: Path | None = None
     ihc: SavedSection | None = None
+    section: str = ""
+    marker: str = ""
+    """What its IHC section stains; blank if that is not known."""
 
     def measure(self, progress: Progress = silent) -> Spots:
         slide = self.case.open()
         if self.spots is not None:
-            return read_spots(self.spots, slide, self.counts, progress)
+            return read_spots(self.spots, slide, self.counts, progress, section=self.section)
         assert self.ihc is not None
         return ihc_spots(self.ihc.open(slide, portion(progress, 0, 0.7)), slide, portion(progress, 0.7, 1))
 
 
 class DescribedSection(NamedTuple):
+    """An image, or one core of a microarray."""
+
     name: str
+    picture: str
+    """The image's `content_id`."""
     patient: str
     """Blank if it was not given."""
     modality: Modality
@@ -57,12 +68,15 @@ def read_measured_cases(source: Path) -> list[MeasuredCase]:
     if is_project_path(source):
         return measured_cases(Project.open(source, read_only=True))
     cases, measured = read_manifest(source, with_points=False), []
-    for case, (line, files) in zip(cases, linked_files(source, (SPOTS, COUNTS, "ihc")), strict=True):
+    linked = linked_files(source, (SPOTS, COUNTS, "ihc"))
+    texts = column_texts(source, SECTION), column_texts(source, MARKER)
+    for case, (line, files), section, marker in zip(cases, linked, *texts, strict=True):
         if (files[SPOTS] is None) == (files["ihc"] is None):
             raise CfmError(f"{source}: line {line} needs a file under either 'spots' or 'ihc'. Name one.")
         settings = SectionSettings(mpp=case.options.get("mpp"))
         ihc = SavedSection(files["ihc"], settings) if files["ihc"] else None
-        measured.append(MeasuredCase(case, files[SPOTS], files[COUNTS], ihc))
+        marker = (marker.strip() or marker_in(ihc.path.name, case.name)) if ihc else ""
+        measured.append(MeasuredCase(case, files[SPOTS], files[COUNTS], ihc, section, marker))
     return measured
 
 
@@ -73,12 +87,16 @@ def measured_cases(project: Project, from_ihc: bool | None = None) -> list[Measu
             project.case(entry.id),
             project.linked_file(SPOTS, entry.id),
             project.linked_file(COUNTS, entry.id),
+            section=str(project.image_data(SECTION, entry.id) or ""),
         )
         for entry in project.images
     ]
     if from_ihc or (from_ihc is None and not any(each.spots for each in found)):
-        sections = [saved_section(project, "ihc", entry.id) for entry in project.images]
-        return [MeasuredCase(each.case, ihc=ihc) for each, ihc in zip(found, sections, strict=True) if ihc]
+        return [
+            MeasuredCase(each.case, ihc=ihc, marker=marker_of(project, entry.id))
+            for each, entry in zip(found, project.images, strict=True)
+            if (ihc := saved_section(project, "ihc", entry.id))
+        ]
     return [each for each in found if each.spots]
 
 
@@ -88,16 +106,18 @@ def describe_sections(
     sections, pictures, fingerprints = list[DescribedSection](), [], []
     for index, ((case, *_), spots) in enumerate(zip(cases, measured, strict=True)):
         slide, patient = case.open(), case.patient if case.has_patient else ""
-        check_stain(slide, sections[0].modality if sections else slide.modality)
+        modality = sections[0].modality if sections else slide.stain_family
+        check_stain(slide, modality)
         pictures.append((patient, case.name, slide.content_id))
         fingerprints.append(fingerprint(slide))
-        looks = looks_of(slide, spots, portion(progress, index / len(cases), (index + 1) / len(cases)))
+        part = portion(progress, index / len(cases), (index + 1) / len(cases))
+        looks, look = looks_of(slide, spots, network_for(modality), part)
         notes = [*spots.notes, *doubts_about(slide)]
-        sections.append(
-            DescribedSection(
-                case.name, patient, slide.modality, spots, looks, look_of(slide, current_network()), notes
+        for own in (samples := samples_of(slide, spots.positions)):
+            described = (spots, looks) if len(samples) == 1 else (spots[own], looks.only(own))
+            sections.append(
+                DescribedSection(case.name, slide.content_id, patient, modality, *described, look, notes)
             )
-        )
     refuse_shared_pictures(pictures, np.array(fingerprints))
     return sections
 

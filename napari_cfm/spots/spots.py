@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,6 +16,11 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.cohort.patients import examples
 
 MAX_SPOTS, MAX_GENES, MAX_STORED_VALUES = 200_000, 100_000, 200_000_000
+PART_WIDTH = 0.3
+PART_OFFSETS = np.array(
+    [place for place in (np.argwhere(np.ones((4, 4))) - 1.5) / 4 if np.hypot(*place) < 0.5]
+)
+"""Twelve places that are spread over a spot. They and `PART_WIDTH` are shares of its diameter."""
 _FEWEST_COUNTED_GENES = 100  # the total of fewer says nothing about a spot's depth of sequencing
 _GENE_OF = {
     "HER2": "ERBB2", "ER": "ESR1", "PR": "PGR", "KI67": "MKI67", "P53": "TP53", "P16": "CDKN2A",
@@ -38,12 +44,15 @@ class Spots:
     is_comparable: bool = False
     """Whether a value means the same on every section, as DAB's density does and a count does not."""
     notes: tuple[str, ...] = ()
+    parts: np.ndarray | None = None
+    """(n, parts): the one value in discs of about a cell's size, at `PART_OFFSETS`; NaN off the tissue."""
 
     def __len__(self) -> int:
         return len(self.positions)
 
     def __getitem__(self, rows: Any) -> "Spots":
-        return replace(self, positions=self.positions[rows], values=self.values[rows])
+        parts = None if self.parts is None else self.parts[rows]
+        return replace(self, positions=self.positions[rows], values=self.values[rows], parts=parts)
 
     def on_reduced(self, factor: float) -> "Spots":
         """On a copy of their image that has `factor` times its width."""
@@ -112,6 +121,14 @@ def genes_in(text: str, known: Sequence[str], source: str) -> list[str]:
                 f"{source}: there is no gene {part[:40]!r}. It has, for example: {examples(near or known)}"
             )
     return list(dict.fromkeys(spelt.get(part) or spelt[part.casefold()] for part in parts))
+
+
+def check_once_each(source: object, ids: Sequence[str]) -> None:
+    if repeated := [name for name, count in Counter(ids).items() if count > 1]:
+        raise CfmError(
+            f"{source}: a spot is listed more than once ({examples(repeated)}). "
+            "Keep one entry for each, and only this section's."
+        )
 
 
 def check_size(source: str, spots: int, genes: int, stored: int) -> None:

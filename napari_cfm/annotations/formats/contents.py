@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_cfm.annotations.formats.qupath_classes import is_ignored
 from napari_cfm.annotations.regions import without_closing_corner
 from napari_cfm.base.errors import CfmError
 
@@ -22,6 +23,9 @@ class Outline(NamedTuple):
     polygon: np.ndarray
     """(k, 2) rows and columns."""
     name: str
+    """Its class, layer or group."""
+    title: str = ""
+    """What this one is called, if it has a name of its own."""
 
 
 @dataclass
@@ -34,6 +38,10 @@ class FileContents:
     is_calibrated: bool = False
     """Whether the image's own file states its pixel size."""
     image_shape: tuple[int, int] | None = None
+    centre_on_glass_um: tuple[float, float] | None = None
+    stated_mpp_yx: tuple[float | None, float | None] = (None, None)
+    wants_areas: bool = False
+    """Whether regions are imported. A named GeoJSON annotation is then one, however small."""
     tool: str = ""
     positions: list[np.ndarray] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
@@ -65,27 +73,31 @@ class FileContents:
     def add_points(self, xy: Any, names: str | list[str]) -> None:
         self._add(self.rows_and_columns(xy), names)
 
-    def add_outline(self, xy: Any, name: str, *, called_cell: bool = False) -> None:
-        """As its centre if it has a cell's size, else as a region. A whole cell may be twice as wide."""
+    def add_outline(self, xy: Any, name: str, title: str = "") -> None:
+        """As its centre if it has a cell's size, else as a region."""
         polygon = self.rows_and_columns(xy)
         if not len(polygon):
             return
         centre, area = centre_and_area(polygon)
-        if self.fits_a_cell(area, np.hypot(*np.ptp(polygon, axis=0)), called_cell=called_cell):
+        if self.fits_a_cell(area, np.hypot(*np.ptp(polygon, axis=0))):
             self._add(centre[None], name)
         else:
-            self.add_region(xy, name)
+            self.add_region(without_closing_corner(polygon), name, title)
 
     def fits_a_cell(self, area_px: float, length_px: float = 0.0, *, called_cell: bool = False) -> bool:
         width = (CELL_WIDTH_UM / self.mpp if self.mpp else CELL_WIDTH_PX) * (2 if called_cell else 1)
         return bool(area_px <= np.pi * width**2 / 4 and length_px <= 2 * width)
 
-    def add_region(self, xy: Any, name: str) -> None:
-        polygon = without_closing_corner(self.rows_and_columns(xy))
+    def add_region(self, polygon: np.ndarray, name: str, title: str = "") -> None:
+        """`polygon` is in rows and columns already."""
+        outline = Outline(polygon, name, title)
         if len(polygon) < 3:
             self.skipped["lines"] += 1
+        elif is_ignored(name):
+            self.skipped["excluded areas"] += not self.wants_areas
+            self.excluded.append(outline)
         else:
-            self.outlines.append(Outline(polygon, name))
+            self.outlines.append(outline)
 
     def set_colour(self, name: str, rgb: int | None) -> None:
         if rgb is not None:
@@ -99,6 +111,14 @@ class FileContents:
         self.check_count(len(self.names) + len(positions))
         self.positions.append(positions)
         self.names += [names] * len(positions) if isinstance(names, str) else names
+
+
+def ellipse_in(corners: np.ndarray) -> np.ndarray:
+    """The polygon of the ellipse that fills the box with these opposite corners."""
+    angles = np.linspace(0, 2 * np.pi, 48, endpoint=False)
+    return corners.mean(axis=0) + np.ptp(corners, axis=0) / 2 * np.column_stack(
+        [np.cos(angles), np.sin(angles)]
+    )
 
 
 def centre_and_area(polygon: np.ndarray) -> tuple[np.ndarray, float]:

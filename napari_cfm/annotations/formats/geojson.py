@@ -9,11 +9,11 @@ import numpy as np
 
 from napari_cfm.annotations.cells import Cells
 from napari_cfm.annotations.classes import UNCLASSIFIED, is_usual_class
-from napari_cfm.annotations.formats.contents import FileContents, Outline, centre_and_area
+from napari_cfm.annotations.formats.contents import FileContents, centre_and_area
+from napari_cfm.annotations.formats.qupath_classes import IGNORE, OUR_SPELLING, class_properties
 from napari_cfm.annotations.regions import with_holes, without_closing_corner
 
 COMPLETE_REGION = "Every cell is marked"
-_NOT_CELLS = {"tile": "tiles", "tmacore": "TMA cores"}
 _NUMBERED = re.compile(r"(annotation|point|cell|object)?\W*\d+", re.IGNORECASE)
 
 
@@ -80,8 +80,8 @@ def _read_feature(feature: dict[str, Any], has_cells: bool, found: FileContents)
     geometry = feature.get("nucleusGeometry") or feature["geometry"]
     if geometry is None or kind == "root":
         return
-    if kind in _NOT_CELLS:
-        found.skipped[_NOT_CELLS[kind]] += 1
+    if kind == "tile" or (kind == "tmacore" and properties.get("isMissing") is True):
+        found.skipped["tiles" if kind == "tile" else "TMA cores that are marked as missing"] += 1
         return
     name, colour = _classification(properties)
     title = str(properties.get("name") or "")
@@ -108,8 +108,11 @@ def _read_feature(feature: dict[str, Any], has_cells: bool, found: FileContents)
             found.skipped["lines"] += 1
     if title == COMPLETE_REGION:
         found.complete_regions += [_with_holes(rings, found) for rings in polygons if len(rings[0]) > 3]
+    elif polygons and kind == "tmacore":
+        _read_object(polygons, name or "TMA core", title, kind, True, found)
     elif polygons:
-        _read_object(polygons, name, title, kind, has_cells and kind == "annotation", found)
+        is_area = has_cells or name.endswith("*") or (found.wants_areas and bool(title))
+        _read_object(polygons, name, title, kind, is_area and kind == "annotation", found)
 
 
 def _read_object(
@@ -128,7 +131,7 @@ def _read_object(
         elif len(without_closing_corner(found.rows_and_columns(rings[0]))) < 3:
             found.skipped["lines"] += 1
         else:
-            found.outlines.append(Outline(_with_holes(rings, found), name or title))
+            found.add_region(_with_holes(rings, found), name or title, title)
 
 
 def _with_holes(rings: list[Any], found: FileContents) -> np.ndarray:
@@ -143,6 +146,9 @@ def _classification(properties: dict[str, Any]) -> tuple[str, Any]:
     if not isinstance(given, dict):
         return str(given), None
     name = given.get("name") or ": ".join(given.get("names") or ())
+    metadata = properties.get("metadata")
+    if isinstance(metadata, dict) and str(metadata.get(OUR_SPELLING)).casefold() == str(name).casefold():
+        name = metadata.get(OUR_SPELLING, name)
     return str(name), given.get("color") or given.get("colorRGB")
 
 
@@ -157,8 +163,9 @@ def geojson_text(
     colours: Mapping[str, str],
     regions: Iterable[np.ndarray],
     areas: Iterable[tuple[str, np.ndarray]] = (),
+    excluded: Iterable[tuple[str, np.ndarray]] = (),
 ) -> str:
-    """One group of points a class, which is what QuPath's counting tool edits. `areas` are named polygons."""
+    """One group of points a class, which is what QuPath's counting tool edits, and named polygons."""
 
     def feature(shape: str, coordinates: Any, properties: dict[str, Any]) -> str:
         geometry = {"type": shape, "coordinates": coordinates}
@@ -167,14 +174,16 @@ def geojson_text(
 
     features = []
     for name in cells.counts():
-        classification = {"name": name, "color": list(bytes.fromhex(colours[name][1:]))}
-        properties = {} if name == UNCLASSIFIED else {"classification": classification}
+        properties = {} if name == UNCLASSIFIED else class_properties(name, colours[name])
         features.append(feature("MultiPoint", np.round(cells.of(name)[:, ::-1], 3).tolist(), properties))
     for region in regions:
         for rings in _valid_polygons(region):
             features.append(feature("Polygon", rings, {"name": COMPLETE_REGION, "color": [255, 255, 255]}))
-    for name, polygon in areas:
-        features += [feature("Polygon", rings, {"name": name}) for rings in _valid_polygons(polygon)]
+    for named, more in ((areas, {}), (excluded, {"classification": IGNORE})):
+        for name, polygon in named:
+            features += [
+                feature("Polygon", rings, {"name": name, **more}) for rings in _valid_polygons(polygon)
+            ]
     return '{"type": "FeatureCollection", "features": [\n' + ",\n".join(features) + "\n]}\n"
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from napari_cfm.annotations.formats.contents import FileContents
+from napari_cfm.base.files import is_litter
 from napari_cfm.base.text import first_bytes
 
 _SIGNATURE = b"Iout"
@@ -47,15 +48,15 @@ def _members(found: FileContents) -> Iterator[tuple[str, bytes]]:
         if sum(member.file_size for member in archive.infolist()) > _MAX_BYTES:
             raise found.error(f"selections of up to {_MAX_BYTES >> 20} MB can be read. Save a part of them.")
         for name in archive.namelist():
-            if name.lower().endswith(".roi") and not name.startswith("__MACOSX/"):
+            if name.lower().endswith(".roi") and not is_litter(name):
                 yield name.rpartition("/")[2][:-4], archive.read(name)
 
 
 def _read_selection(roi: Any, file_name: str, found: FileContents) -> None:
     """Its class is its name without a running number, else its group, else a point's counter."""
     title = file_name or roi.name
-    name = "" if _AUTOMATIC_NAME.fullmatch(title) else re.sub(r"[-_ ]\d+$", "", title)
-    name = name or (f"Group {roi.group}" if roi.group else "")
+    title = "" if _AUTOMATIC_NAME.fullmatch(title) else title
+    name = re.sub(r"[-_ ]\d+$", "", title) or (f"Group {roi.group}" if roi.group else "")
     found.planes.add((roi.position, roi.z_position, roi.t_position))
     kind = roi.roitype.name
     if kind == "POINT":
@@ -67,4 +68,5 @@ def _read_selection(roi: Any, file_name: str, found: FileContents) -> None:
     elif kind in ("LINE", "FREELINE", "POLYLINE", "ANGLE", "NOROI"):
         found.skipped["lines"] += 1
     else:
-        found.add_outline(max(roi.coordinates(multi=True), key=lambda rim: np.ptp(rim, axis=0).prod()), name)
+        widest = max(roi.coordinates(multi=True), key=lambda rim: np.ptp(rim, axis=0).prod())
+        found.add_outline(widest, name, title)

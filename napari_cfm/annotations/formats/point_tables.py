@@ -3,6 +3,7 @@
 import re
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import PureWindowsPath
 from typing import NamedTuple
@@ -13,7 +14,8 @@ from napari_cfm.annotations.classes import is_usual_class
 from napari_cfm.annotations.formats.contents import MAX_CELLS, FileContents
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.numbers import parse_number
-from napari_cfm.base.tables import SUMMARIES, Table, column_key, is_missing, read_table
+from napari_cfm.base.table_margins import MOST_SUMMARIES, below_units, closing_summaries
+from napari_cfm.base.tables import Table, column_key, is_missing, read_table
 
 _MICRONS_IN = {"um": 1.0, "mm": 1000.0, "nm": 0.001}
 _WORDS = (
@@ -57,11 +59,19 @@ def _rank(axis: _Axis, key: str) -> int:
 
 
 def open_point_table(found: FileContents) -> tuple[Table, _Axis, _Axis]:
-    """The table, and its columns of x and y."""
+    """The table, and its columns of x and y. Their units may stand in a row above or below their names."""
     table = read_table(found.path, is_header=lambda cells: all(_candidates(cells)))
     found.tool = "a table"
     found.notes += table.notes
-    return table, *_axes(table, found)
+    x, y = _axes(table, found)
+    table, units = below_units(replace(table, expects_points=table.header[:3] == ["x", "y", "class"]))
+    stated = units or next(iter(table.above[-1:]), [])
+    return table, _in_unit(x, stated), _in_unit(y, stated)
+
+
+def _in_unit(axis: _Axis, units: list[str]) -> _Axis:
+    unit = re.fullmatch(_UNIT, column_key("".join(units[axis.column : axis.column + 1])))
+    return axis._replace(unit=_unit(unit[1])) if unit else axis
 
 
 def coordinates(table: Table, rows: list[tuple[int, list[str]]], names: Sequence[str]) -> np.ndarray:
@@ -96,9 +106,6 @@ def read_point_table(found: FileContents) -> None:
             found.note("there is no column 'class', so the cells have none.")
     wanted = {"x": x.column, "y": y.column} | {name: at for name, at in named.items() if at is not None}
     rows = _rows(table, list(wanted.values()), found)
-    if rows and all(units := [re.fullmatch(_UNIT, column_key(cell)) for cell in rows[0][1][:2]]):
-        x, y = (_Axis(axis.column, _unit(unit and unit[1])) for axis, unit in zip((x, y), units, strict=True))
-        del rows[0]
     placed = [row for row in rows if not (is_missing(row[1][0]) and is_missing(row[1][1]))]
     found.skipped["rows without a position"] += len(rows) - len(placed)
     if "image" in wanted:
@@ -178,15 +185,12 @@ def _is_fijis_in_microns(table: Table, x: _Axis, xy: np.ndarray, found: FileCont
 
 def _rows(table: Table, columns: list[int], found: FileContents) -> list[tuple[int, list[str]]]:
     """Without the sums and means that spreadsheets and Fiji put at the end."""
-    rows, last = [], deque[list[str]](maxlen=6)
+    rows, last = [], deque[list[str]](maxlen=MOST_SUMMARIES)
     for line, cells in islice(table.numbered_rows(), MAX_CELLS + 1):
         rows.append((line, [cells[at] for at in columns]))
         last.append(cells)
     found.check_count(len(rows))
-    summaries: list[str] = []
-    while last and (word := next(filter(SUMMARIES.__contains__, map(column_key, last.pop())), None)):
-        summaries.append(word)
-    if summaries and len(set(summaries)) == len(summaries) < len(rows):  # a word that repeats is a name
+    if 0 < len(summaries := closing_summaries(last)) < len(rows):
         found.skipped["totals and means"] += len(summaries)
         del rows[-len(summaries) :]
     return rows

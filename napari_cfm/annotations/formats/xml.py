@@ -1,4 +1,4 @@
-"""The XML of Fiji's Cell Counter, ASAP and Aperio ImageScope."""
+"""The XML of Fiji's Cell Counter, ASAP, Aperio ImageScope and Hamamatsu's NDP.view."""
 
 import re
 from collections.abc import Iterable
@@ -9,7 +9,8 @@ import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
 from napari_cfm.annotations.classes import is_usual_class
-from napari_cfm.annotations.formats.contents import FileContents, Outline
+from napari_cfm.annotations.formats.contents import FileContents, Outline, ellipse_in
+from napari_cfm.annotations.regions import as_polygons, covered_area
 from napari_cfm.base.numbers import parse_number
 
 ASAP = "ASAP"
@@ -32,9 +33,11 @@ def read_xml(text: str, found: FileContents) -> None:
         _read_asap(root, found)
     elif root.tag == "Annotations":
         _read_imagescope(root, found)
+    elif root.tag == "annotations" and (not len(root) or root.find("ndpviewstate") is not None):
+        _read_ndpa(root, found)
     else:
         raise found.error(
-            "this XML is not from Fiji's Cell Counter, ASAP or ImageScope. Export CSV or GeoJSON."
+            "this XML is not from Fiji's Cell Counter, ASAP, ImageScope or NDP.view. Export CSV or GeoJSON."
         )
 
 
@@ -93,7 +96,7 @@ def _read_asap(root: Element, found: FileContents) -> None:
         elif kind == "measurement" or len(corners) == 2:
             found.skipped["rulers"] += 1
         else:
-            found.add_outline(corners, name)
+            found.add_outline(corners, name, "" if re.fullmatch(r"Annotation \d+", title) else title)
 
 
 def _read_imagescope(root: Element, found: FileContents) -> None:
@@ -101,7 +104,7 @@ def _read_imagescope(root: Element, found: FileContents) -> None:
     stated = parse_number(root.get("MicronsPerPixel", "").replace(",", "."))
     found.mpp = found.mpp or (stated if 0.01 < stated < 100 else None)
     for number, layer in enumerate(root.iterfind("Annotation"), 1):
-        layer_name = _layer_name(layer)
+        layer_name, first, negatives = _layer_name(layer), len(found.outlines), []
         for region in layer.iterfind("Regions/Region"):
             text = region.get("Text", "").strip()
             default = layer.get("Name", "").strip() or f"Layer {layer.get('Id', number)}"
@@ -111,20 +114,34 @@ def _read_imagescope(root: Element, found: FileContents) -> None:
             ):  # Windows' order: blue first
                 found.set_colour(name, int.from_bytes(int(colour).to_bytes(4, "little")[:3]))
             corners, kind = _corners(region.iterfind("Vertices/Vertex"), found), region.get("Type", "0")
-            if region.get("NegativeROA") == "1":
-                found.skipped["excluded areas"] += 1
-                if len(corners) >= 3:
-                    found.excluded.append(Outline(found.rows_and_columns(corners), name))
-            elif kind in ("3", "4"):
+            if len(corners) == 2 and kind in ("1", "2"):
+                (left, top), (right, bottom) = corners
+                box = [[left, top], [right, top], [right, bottom], [left, bottom]]
+                corners = ellipse_in(np.array(corners)).tolist() if kind == "2" else box
+            if kind in ("3", "4"):
                 found.skipped["arrows and rulers"] += 1
+            elif region.get("NegativeROA") == "1":
+                found.skipped["excluded areas"] += not found.wants_areas
+                negatives += [Outline(found.rows_and_columns(corners), name, text)] * (len(corners) >= 3)
             elif kind == "5" or len(corners) == 1:
                 found.add_points(corners, name)
-            elif len(corners) == 2 and kind in ("1", "2"):
-                found.add_outline(_from_box(np.array(corners), is_ellipse=kind == "2"), name)
             elif len(corners) == 2:
                 found.skipped["lines"] += 1
             else:
-                found.add_outline(corners, name)
+                found.add_outline(corners, name, text)
+        if len(found.outlines) == first:
+            found.excluded += negatives
+        elif negatives:  # a layer is analysed by itself, so they cut no other
+            found.outlines[first:] = _with_holes_cut(found.outlines[first:], negatives)
+
+
+def _with_holes_cut(outlines: list[Outline], negatives: list[Outline]) -> list[Outline]:
+    holes, kept = covered_area(each.polygon for each in negatives), []
+    for outline in outlines:
+        area = covered_area([outline.polygon])
+        parts = as_polygons(area.difference(holes)) if holes.intersects(area) else [outline.polygon]
+        kept += [outline._replace(polygon=part) for part in parts]
+    return kept
 
 
 def _layer_name(layer: Element) -> str:
@@ -137,7 +154,33 @@ def _layer_name(layer: Element) -> str:
     )
 
 
-def _from_box(corners: np.ndarray, *, is_ellipse: bool) -> np.ndarray:
-    angles = np.linspace(0, 2 * np.pi, 48, endpoint=False)
-    ellipse, box = np.column_stack([np.cos(angles), np.sin(angles)]), [[-1, -1], [1, -1], [1, 1], [-1, 1]]
-    return corners.mean(axis=0) + np.ptp(corners, axis=0) / 2 * (ellipse if is_ellipse else np.array(box))
+def _read_ndpa(root: Element, found: FileContents) -> None:
+    """Its places are nanometres from the middle of the glass, and the scan says where its own middle is."""
+    found.tool = "NDP.view"
+    mpp_y, mpp_x = found.stated_mpp_yx
+    if not (found.centre_on_glass_um and found.image_shape and mpp_y and mpp_x):
+        raise found.error(
+            "NDP.view gives places on the glass, which only the Hamamatsu scan itself can turn into pixels. "
+            "Open the NDPI file that they were drawn on (--image)."
+        )
+    sizes = np.array([mpp_x, mpp_y])
+    corner_um = found.centre_on_glass_um[::-1] - sizes * found.image_shape[::-1] / 2
+    for view in root.iterfind("ndpviewstate"):
+        if (shape := view.find("annotation")) is None:  # only a saved view
+            continue
+        title, kind = view.findtext("title", "").strip(), shape.get("type", "").casefold()
+        if view.findtext("coordformat", "nanometers").strip() != "nanometers":
+            raise found.error("its places are not in nanometres. Save it again in NDP.view 2.")
+        points = [shape] if kind in ("pin", "circle") else shape.findall("pointlist/point")
+        nm = np.reshape([[_number(each.findtext(axis), found) for axis in "xy"] for each in points], (-1, 2))
+        if kind == "circle":
+            nm = ellipse_in(nm + np.array([[-1], [1]]) * _number(shape.findtext("radius"), found))
+        xy = (nm / 1000 - corner_um) / sizes
+        if re.fullmatch(r"#[0-9a-fA-F]{6}", colour := shape.get("color", "")):
+            found.set_colour(title, int(colour[1:], 16))
+        if len(xy) == 1:
+            found.add_points(xy, title)
+        elif len(xy) < 3 or shape.findtext("closed", "1").strip() == "0":
+            found.skipped["lines, arrows and rulers"] += 1
+        else:
+            found.add_outline(xy, title, title)

@@ -1,14 +1,16 @@
 """The scanners' formats, through OpenSlide."""
 
+import threading
+import weakref
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import openslide
+import tifffile
 
 from napari_cfm.base.geometry import Window
-from napari_cfm.slides.formats import tiff
+from napari_cfm.slides.formats.tiff_pages import TiffLevel
 from napari_cfm.slides.options import SlideOptions
 from napari_cfm.slides.pieces import SharedPieces, assemble
 from napari_cfm.slides.pixel_size import in_microns
@@ -55,6 +57,7 @@ class ScannerSource(Source):
             ]
         mpp_y, mpp_x = (in_microns(stated.get(f"openslide.mpp-{axis}"), "µm") for axis in "yx")
         name = stated.get("openslide.vendor", "scanner")
+        down_nm, across_nm = (stated.get(f"hamamatsu.{axis}OffsetFromSlideCentre") for axis in "YX")
         layout = Layout(
             format=_VENDORS.get(name, name.capitalize()),
             level_shapes=shapes,
@@ -64,15 +67,22 @@ class ScannerSource(Source):
             is_rgb=True,
             mpp_yx=(mpp_y, mpp_x),
             scan_origin=origin,
+            centre_on_glass_um=(float(down_nm) / 1000, float(across_nm) / 1000)
+            if down_nm and across_nm
+            else None,
             notes=[UNAPPLIED_PROFILE] if "openslide.icc-size" in stated else [],
         )
-        self._finest = _plain_jpeg_level(path, shape) if name == "aperio" else None
-        layout.has_alpha = self._finest is None
+        self._plain: dict[int, TiffLevel] = {}
+        if name == "aperio":
+            weakref.finalize(self, (file := tifffile.TiffFile(path)).close)
+            self._plain = _plain_jpeg_levels(file, shapes)
+        layout.has_alpha = not self._plain
         super().__init__(path.name, layout, options)
 
     def read_plane(self, level: int, plane: int, window: Window, channels: Sequence[int]) -> np.ndarray:
-        if level == 0 and self._finest is not None:
-            return self._finest.read_plane(0, 0, window, channels)
+        if level in self._plain:
+            pixels = self._plain[level][*window.slices, slice(None)]
+            return pixels if list(channels) == [0, 1, 2] else pixels[..., list(channels)]
 
         # OpenSlide interpolates by where a request starts, so requests always start on one grid.
         def tile(row: int, column: int) -> np.ndarray:
@@ -95,10 +105,24 @@ class ScannerSource(Source):
         return np.asarray(self._slide.read_region((x, y), level, (_TILE_PX, _TILE_PX)))
 
 
-def _plain_jpeg_level(path: Path, shape: tuple[int, int]) -> Source | None:
-    """The full-size level of an SVS is ordinary TIFF, which decodes faster without OpenSlide."""
-    source: Any = tiff.open_source(path, SlideOptions())
-    is_same = (
-        source.layout.level_shapes[0] == shape and source.layout.is_rgb and source.layout.plane_count == 1
-    )
-    return source if is_same and source.levels[0].is_jpeg else None
+def _plain_jpeg_levels(file: tifffile.TiffFile, shapes: list[tuple[int, int]]) -> dict[int, TiffLevel]:
+    """The finer levels of an SVS are ordinary TIFF, which decodes many times faster without OpenSlide.
+
+    The coarsest stays with OpenSlide: stored results know their slide by its pixels. All series are searched,
+    because tifffile takes the second page for a thumbnail, which a converted file may lack.
+    """
+    pieces, lock = SharedPieces(), threading.Lock()
+    stored = {
+        level.shape: level
+        for series in file.series
+        for level in series.levels
+        if level.keyframe.is_tiled and level.keyframe.compression == tifffile.COMPRESSION.JPEG
+    }
+    levels = {
+        index: TiffLevel(file.filename, stored[*shape, 3], pieces, lock, is_colour_coded=False)
+        for index, shape in enumerate(shapes[:-1] or shapes)
+        if (*shape, 3) in stored
+    }
+    for level in levels.values():
+        level.check_complete()
+    return levels

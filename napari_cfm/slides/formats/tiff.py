@@ -95,6 +95,7 @@ def _named_axes(level: TiffLevel) -> str:
     for at in reversed(range(len(axes))):
         if axes[at] not in "TZC":
             could_be_channels = level.samples == 1 and level.shape[at] <= _MAX_UNNAMED_CHANNELS
+            could_be_channels &= not level.is_inverted  # white is zero only in bright field
             order = "CZT" if could_be_channels else "TZ" if level.is_rgb else "ZT"
             free = [axis for axis in order if axis not in axes]
             axes[at] = free[0] if free and level.shape[at] > 1 and axes[at] in "QIE" else "Q"

@@ -50,16 +50,15 @@ class TiffLevel:
         self.shape = (*self._outer_shape, rows, columns, self.samples)
         self.dtype = np.dtype(np.uint8) if self._is_palette else np.dtype(key.dtype)
         # In a file of several channels, or in ImageJ's stacks, it is only a way to show the values.
-        is_one_grey = is_colour_coded or (series.kind == "ome" and "C" not in series.axes)
+        is_one_grey = is_colour_coded or (series.kind not in ("imagej", "lsm") and "C" not in series.axes)
         self._is_premultiplied = tuple(key.extrasamples) == (1,) and stored in (2, 4) and not self._is_cmyk
         self._is_in_jpeg_planes = self._planar > 1 and key.compression == tifffile.COMPRESSION.JPEG
-        self._is_inverted = (
+        self.is_inverted = (
             is_one_grey and key.photometric == PHOTOMETRIC.MINISWHITE and self.dtype.kind == "u"
         )
         self._piece_shape = (
             (key.tilelength, key.tilewidth) if key.is_tiled else (min(key.rowsperstrip, rows), columns)
         )
-        self.is_jpeg = key.compression == tifffile.COMPRESSION.JPEG
         self._is_raw = key.is_final and not key.is_tiled
         if not self._is_raw:
             check_piece(name, self._piece_shape, self._contiguous * key.dtype.itemsize)
@@ -90,7 +89,7 @@ class TiffLevel:
             colours = pixels[..., :-1] * (np.float32(full) / np.maximum(pixels[..., -1:], np.float32(1e-6)))
             colours = np.minimum(colours + 0.5 * (self.dtype.kind in "ui"), full).astype(self.dtype)
             return np.concatenate([colours, pixels[..., -1:]], axis=2)
-        return 2**self._key.bitspersample - 1 - pixels if self._is_inverted else pixels
+        return 2**self._key.bitspersample - 1 - pixels if self.is_inverted else pixels
 
     def check_complete(self) -> None:
         """Notice a file that was cut short now, not in the middle of an analysis."""
