@@ -1,1 +1,1 @@
-"""Aligning consecutive sections."""
+"""Aligning two sections."""

@@ -7,12 +7,13 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import BaseModel, Field, FiniteFloat, ValidationError
 
-from napari_cfm.base.errors import CfmError
 from napari_cfm.alignment.pieces import PiecewiseTransform, Territories
 from napari_cfm.alignment.transform import Shape, Transform
+from napari_cfm.base.errors import CfmError
 
 FORMAT = "napari-cfm alignment"
 FORMAT_VERSION = 2
+_LITTLE_DETAIL = 0.05  # as few blocks agree between unrelated sections
 Quality = Literal["good", "fair", "landmarks", "failed"]
 
 
@@ -74,10 +75,13 @@ class Alignment:
         if self.quality == "landmarks":
             check = f"; each lies about {length} from where the others put it" if length else ""
             return f"Aligned by your {pairs} alone, since the tissue does not confirm the fit{check}."
+        if self.matched_share < _LITTLE_DETAIL:
+            found = "the tissue's shape matches, but hardly any detail, so do not compare single cells."
+        else:
+            found = f"{self.matched_share:.0%} of the shared tissue matches"
+            found += f", typically within {length}." if length else "."
         return (
-            f"{self.quality.capitalize()} fit{f' with {pairs}' if len(self.landmarks) else ''}: "
-            f"{self.matched_share:.0%} of the shared tissue matches"
-            + (f", typically within {length}." if length else ".")
+            f"{self.quality.capitalize()} fit{f' with {pairs}' if len(self.landmarks) else ''}: {found}"
             + (" Check it with the swipe view." if self.quality == "fair" else "")
             + self._about_pieces()
         )

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.distance import cdist, pdist
 
+from napari_cfm.alignment.transform import Shape, Transform, fit_affine, fit_similarity, spans_an_area
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
-from napari_cfm.alignment.transform import Shape, Transform, fit_affine, fit_similarity, spans_an_area
 
 MAX_PAIRS = 1000
 _GRID_NODES = 96

@@ -5,20 +5,21 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_cfm.base.errors import CfmError
-from napari_cfm.base.geometry import Window
-from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.alignment import landmarks as by_hand
 from napari_cfm.alignment.alignment import Alignment
 from napari_cfm.alignment.by_piece import align_pieces
-from napari_cfm.alignment.fitting import best_affine, fitted
+from napari_cfm.alignment.fitting import best_start, fitted
 from napari_cfm.alignment.refinement import Pair
 from napari_cfm.alignment.structure import Density
 from napari_cfm.alignment.transform import Transform
+from napari_cfm.base.errors import CfmError
+from napari_cfm.base.geometry import Window
+from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.slides.slide import Slide
 from napari_cfm.tissue.finding import tissue_of
 
 LEAST_SIDE_PX = 96
+_CONFIRMED = "good", "fair"
 
 
 def register(
@@ -55,13 +56,22 @@ def register(
     maps = [tissue_of(each, portion(progress, at / 20, (at + 1) / 20)) for at, each in enumerate(slides)]
     if not any(each.is_much_left_out for each in maps):
         return _aligned(fixed, moving, pairs, non_rigid, portion(progress, 0.1, 1))
-    # What is unfit for counting cells, such as blur, may be all that there is to align.
+    # What is unfit for counting cells, such as blur or a very dark stain, may be all that there is to align.
+    found = None
     with suppress(CfmError):  # blank without what was left out
         found = _aligned(fixed, moving, pairs, non_rigid, portion(progress, 0.1, 0.6))
-        if found.quality in ("good", "fair"):
+        if _shortfall(found) == (False, 0):
             return found
     fixed, moving = (each.with_options(keep_artefacts=True) for each in slides)
-    return _aligned(fixed, moving, pairs, non_rigid, portion(progress, 0.6, 1))
+    again = _aligned(fixed, moving, pairs, non_rigid, portion(progress, 0.6, 1))
+    return (
+        found if found and found.quality in _CONFIRMED and _shortfall(found) <= _shortfall(again) else again
+    )
+
+
+def _shortfall(alignment: Alignment) -> tuple[bool, int]:
+    """Whether the tissue confirms nothing, and how many pieces are not aligned."""
+    return alignment.quality not in _CONFIRMED, sum(each.quality == "failed" for each in alignment.pieces)
 
 
 def _aligned(
@@ -69,11 +79,11 @@ def _aligned(
 ) -> Alignment:
     pair = Pair(_read(fixed, portion(progress, 0, 0.1)), _read(moving, portion(progress, 0.1, 0.2)))
     stated_scale = fixed.mpp / moving.mpp if fixed.mpp and moving.mpp else None
-    transform, evidence = best_affine(pair, pairs, stated_scale, portion(progress, 0.2, 0.5))
+    transform, evidence = best_start(pair, pairs, stated_scale, portion(progress, 0.2, 0.5))
     common = transform if evidence.is_beyond_luck else None
     if (
         by_piece := align_pieces(
-            fixed, moving, common, pairs, stated_scale, non_rigid, portion(progress, 0.5, 0.8)
+            fixed, moving, pair, common, pairs, stated_scale, non_rigid, portion(progress, 0.5, 0.8)
         )
     ) is not None:
         return by_piece

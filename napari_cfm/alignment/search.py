@@ -6,38 +6,59 @@ import cv2
 import numpy as np
 from scipy import fft
 
+from napari_cfm.alignment.structure import Density, blur, structure
+from napari_cfm.alignment.transform import Transform, apply_affine, fit_similarity
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress, silent
 from napari_cfm.base.threads import parallel_map
-from napari_cfm.alignment.structure import Density, blur, structure
-from napari_cfm.alignment.transform import Transform, apply_affine, fit_similarity
 
 _ANGLES = 48
 _SMALLER_SIDE_PX = 64
 _LARGER_SIDE_PX = 448
-_KEYPOINT_SIDE_PX = 900
+_SHIFT_SIDE_PX, _CLEAR_PEAK = 160, 15  # in deviations; luck gives about 5
 
 
-def keypoint_guesses(fixed: Density, moving: Density) -> Iterator[Transform]:
-    """From matching SIFT keypoints: quick and right at any scale, where the sections are close."""
-    sift = cv2.SIFT.create(3000, contrastThreshold=0.02)
-
-    def describe(density: Density, flipped: bool) -> tuple[np.ndarray, np.ndarray]:
-        step = max(max(density.window.shape) / _KEYPOINT_SIDE_PX, density.downsample)
+def keypoints_of(
+    density: Density, side_px: float, flipped: bool, most: int = 3000
+) -> tuple[np.ndarray, np.ndarray]:
+    """Their positions, and their descriptors of length 1."""
+    step = max(max(density.window.shape) / side_px, density.downsample)
+    if (step, flipped, most) not in density.keypoints:
         values, _, window = density.own(step)
         detail = blur(values, 1) - blur(values, 12)
         grey = np.clip(128 + 45 * detail / np.sqrt(blur(detail**2, 16) + 0.03**2), 0, 255).astype(np.uint8)
+        sift = cv2.SIFT.create(most, contrastThreshold=0.02)
         keypoints, descriptors = sift.detectAndCompute(grey[:, ::-1].copy() if flipped else grey, None)
         positions = np.array([each.pt[::-1] for each in keypoints]).reshape(-1, 2)
         if flipped:
             positions[:, 1] = grey.shape[1] - 1 - positions[:, 1]
         descriptors = np.zeros((0, 128), np.float32) if descriptors is None else descriptors
         roots = np.sqrt(descriptors / (descriptors.sum(axis=1, keepdims=True) + 1e-9))
-        return (positions + window[:2] + 0.5) * step - 0.5, roots
+        density.keypoints[step, flipped, most] = (positions + window[:2] + 0.5) * step - 0.5, roots
+    return density.keypoints[step, flipped, most]
 
-    here, ours = describe(fixed, False)
+
+def shift_guesses(fixed: Density, moving: Density, scale: float) -> Iterator[Transform]:
+    """For a section that was stained again, which lies on its glass as before: only the scan has moved."""
+    step = max(max(fixed.window.shape) / _SHIFT_SIDE_PX, fixed.downsample)
+    values, inside, window = fixed.own(step)
+    centres = [np.reshape(each.window, (2, 2)).mean(axis=0) for each in (fixed, moving)]
+    affine = np.column_stack([scale * np.eye(2), centres[1] - scale * centres[0]])
+    seen = (values, inside), moving.seen(Transform(affine), window, step)
+    here, there = (fft.rfft2(structure(*each)[..., 0]) for each in seen)
+    scores = fft.irfft2(there * here.conj(), values.shape)
+    if scores.max() > _CLEAR_PEAK * scores.std() > 0:
+        half = np.array(values.shape) // 2
+        shift = (np.unravel_index(scores.argmax(), scores.shape) + half) % values.shape - half
+        affine[:, 2] += scale * step * shift
+        yield Transform(affine)
+
+
+def keypoint_guesses(fixed: Density, moving: Density, side_px: float) -> Iterator[Transform]:
+    """From matching SIFT keypoints: quick and right at any scale, where the sections are close."""
+    here, ours = keypoints_of(fixed, side_px, False)
     for flipped in (False, True):
-        there, theirs = describe(moving, flipped)
+        there, theirs = keypoints_of(moving, side_px, flipped)
         if min(len(here), len(there)) < 8:
             return
         similarity = ours @ theirs.T

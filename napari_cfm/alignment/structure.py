@@ -4,22 +4,32 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
 
-from napari_cfm.base.geometry import Window, covering
-from napari_cfm.base.threads import parallel_map
 from napari_cfm.alignment.transform import Transform
 from napari_cfm.alignment.warp import moving_positions
-from napari_cfm.ihc.stains import cleaned_white, optical_density
+from napari_cfm.base.geometry import Window, covering
+from napari_cfm.base.threads import parallel_map
 from napari_cfm.slides.slide import Slide
+from napari_cfm.stains.separation import cleaned_white, optical_density
 from napari_cfm.tissue.finding import read_cleaned, tissue_of
 
 _ORDINARY_SIDE_PX, _SLIDE_SIDE_PX = 2048, 3072
 _NOISE = 0.015  # contrast below this share of the tissue's density is not amplified
 _LEAST_ENERGY = 0.15
+PALEST_TISSUE = 0.25
+_BATCH = 48  # blocks whose spectra fit the processor's cache together
 
 
 def blur(values: np.ndarray, sigma: float) -> np.ndarray:
-    return cv2.GaussianBlur(values, (0, 0), sigma)
+    return cv2.GaussianBlur(values, (2 * round(2.5 * sigma) + 1,) * 2, sigma)
+
+
+def _wide_blur(values: np.ndarray, sigma: float) -> np.ndarray:
+    """As `blur`, but quicker by working at half size."""
+    height, width = values.shape
+    return cv2.pyrUp(blur(cv2.pyrDown(values), np.sqrt(sigma**2 - 2) / 2), dstsize=(width, height))
 
 
 class Density:
@@ -28,6 +38,7 @@ class Density:
     Attributes:
         window: the part of the slide that was read, in its full-size pixels.
         tissue_px: the tissue's area in those pixels.
+        keypoints: what the search has described so far, kept for the next partner.
     """
 
     def __init__(self, slide: Slide, territory: np.ndarray | None = None) -> None:
@@ -51,6 +62,7 @@ class Density:
         )
         self._corner = np.multiply(read[1::-1], self.downsample).astype(np.float32)
         self._levels = [_density(slide, read, self.downsample)]
+        self.keypoints: dict[tuple[float, bool, int], tuple[np.ndarray, np.ndarray]] = {}
         if territory is not None:
             self._levels[0] *= tissue.read(territory, read, self.downsample)
         while min(self._levels[-1].shape) >= 16:
@@ -97,16 +109,29 @@ def _density(slide: Slide, window: Window, downsample: float) -> np.ndarray:
     return (1.6 * density / (density + np.float32(typical))).astype(np.float32)
 
 
+def silhouette(density: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """Where there is tissue, with its holes filled."""
+    padded = np.pad(inside & (blur(density, 1.5) > PALEST_TISSUE), 1).view(np.uint8)
+    cv2.floodFill(padded, None, (0, 0), 2)
+    return padded[1:-1, 1:-1] != 2
+
+
+def depths_in(mask: np.ndarray) -> np.ndarray:
+    """How far each pixel lies from the mask's edge, or the image's."""
+    return cv2.distanceTransform(np.pad(mask, 1).view(np.uint8), cv2.DIST_L2, 5)[1:-1, 1:-1]
+
+
 def structure(density: np.ndarray, inside: np.ndarray) -> np.ndarray:
     """float32 (rows, columns, 3): local contrast, and the direction of edges whichever side is darker."""
     smooth = blur(density, 0.8)
-    detail = smooth - blur(density, 4)
-    contrast = detail / np.sqrt(blur(detail * detail, 6) + _NOISE**2)
+    detail = smooth - _wide_blur(density, 4)
+    contrast = detail / np.sqrt(_wide_blur(detail * detail, 6) + _NOISE**2)
     down, across = (cv2.Sobel(smooth, cv2.CV_32F, *order, scale=1 / 8) for order in ((0, 1), (1, 0)))
     power = down * down + across * across
-    scale = 1.5 / (power + blur(power, 4) + (_NOISE / 2) ** 2)
+    scale = 1.5 / (power + _wide_blur(power, 4) + (_NOISE / 2) ** 2)
     channels = contrast, blur((down * down - across * across) * scale, 1), blur(2 * down * across * scale, 1)
-    return cv2.merge([channel * inside for channel in channels])
+    merged = cv2.merge(channels)
+    return merged if inside.all() else cv2.copyTo(merged, inside.view(np.uint8))
 
 
 class Matches(NamedTuple):
@@ -124,34 +149,51 @@ def match_blocks(
 
     A block whose best match lies at the limit of the search gets the correlation 0.
     """
-    padded = cv2.copyMakeBorder(moving, reach, reach, reach, reach, cv2.BORDER_CONSTANT)
     tops, lefts = (
         np.arange((length - side) % stride // 2, length - side + 1, stride) for length in usable.shape
     )
-    is_worth = cv2.blur(usable.astype(np.float32), (side, side), anchor=(0, 0)) > 0.6
-    is_worth &= cv2.blur(fixed[..., 0] ** 2, (side, side), anchor=(0, 0)) > _LEAST_ENERGY
+    corners = np.stack(np.meshgrid(tops, lefts, indexing="ij"), axis=-1).reshape(-1, 2)
+    for values, least in ((usable.astype(np.float32), 0.6), (fixed[..., 0] ** 2, _LEAST_ENERGY)):
+        corners = corners[_block_means(values, side)[tuple(corners.T)] > least]
+    padded = np.stack(cv2.split(cv2.copyMakeBorder(moving, reach, reach, reach, reach, cv2.BORDER_CONSTANT)))
+    variances = _block_means(np.einsum("cij,cij->ij", padded, padded), side)
+    variances -= sum(_block_means(each, side) ** 2 for each in padded)
+    span = 2 * reach + 1
+    all_blocks, all_areas, all_variances = (
+        sliding_window_view(values, (length, length), axis=(-2, -1))  # type: ignore[call-overload]
+        for values, length in (
+            (np.stack(cv2.split(fixed)), side),
+            (padded, side + 2 * reach),
+            (variances, span),
+        )
+    )
+    size = [fft.next_fast_len(side + 2 * reach, real=True)] * 2
 
-    def match_row(top: int) -> list[tuple[float, ...]]:
-        found: list[tuple[float, ...]] = []
-        for left in lefts[is_worth[top, lefts]]:
-            area = padded[top : top + side + 2 * reach, left : left + side + 2 * reach]
-            scores = cv2.matchTemplate(
-                area, fixed[top : top + side, left : left + side], cv2.TM_CCOEFF_NORMED
-            )
-            found.append((top, left, *_peak(scores)))
-        return found
+    def match_some(start: int) -> np.ndarray:
+        rows, columns = corners[start : start + _BATCH].T
+        blocks, areas = all_blocks[:, rows, columns], all_areas[:, rows, columns]
+        blocks -= blocks.mean(axis=(2, 3), keepdims=True)
+        spectra = (fft.rfft2(areas, size) * fft.rfft2(blocks, size).conj()).sum(axis=0)
+        energies = np.einsum("cnij,cnij->n", blocks, blocks)[:, None, None] * side**2
+        norms = np.sqrt(energies * np.maximum(all_variances[rows, columns], 1e-3) + 1e-9)
+        return _peaks(fft.irfft2(spectra, size)[:, :span, :span] / norms)
 
-    rows = np.array([each for found in parallel_map(match_row, tops) for each in found]).reshape(-1, 5)
-    return Matches(rows[:, :2] + (side - 1) / 2, rows[:, 2:4] - reach, rows[:, 4])
+    peaks = np.concatenate([np.zeros((0, 3)), *parallel_map(match_some, range(0, len(corners), _BATCH))])
+    return Matches(corners + (side - 1) / 2, peaks[:, :2] - reach, peaks[:, 2])
 
 
-def _peak(scores: np.ndarray) -> tuple[float, float, float]:
-    _, best, _, (column, row) = cv2.minMaxLoc(scores)
-    if not (0 < row < len(scores) - 1 and 0 < column < len(scores) - 1):
-        return row, column, 0.0
+def _block_means(values: np.ndarray, side: int) -> np.ndarray:
+    """At each block's top left corner."""
+    return cv2.blur(values, (side, side), anchor=(0, 0))
 
-    def vertex(before: float, after: float) -> float:
-        return (after - before) / (2 * (2 * best - before - after) + 1e-9)
 
-    down = vertex(scores[row - 1, column], scores[row + 1, column])
-    return row + down, column + vertex(scores[row, column - 1], scores[row, column + 1]), max(best, 0.0)
+def _peaks(scores: np.ndarray) -> np.ndarray:
+    """(n, 3) for n square maps: the row and column of the highest point, between pixels, and its height."""
+    count, span, _ = scores.shape
+    each, places = np.arange(count), np.array(np.divmod(scores.reshape(count, -1).argmax(axis=1), span))
+    rows, columns = inner = places.clip(1, span - 2)
+    is_inside, best = (inner == places).all(axis=0), scores[each, rows, columns]
+    before = np.array([scores[each, rows - 1, columns], scores[each, rows, columns - 1]])
+    after = np.array([scores[each, rows + 1, columns], scores[each, rows, columns + 1]])
+    vertices = is_inside * (after - before) / (2 * np.maximum(2 * best - before - after, 1e-9))
+    return np.column_stack([*(places + vertices), is_inside * best.clip(0)])

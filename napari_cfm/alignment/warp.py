@@ -5,9 +5,9 @@ import math
 import cv2
 import numpy as np
 
-from napari_cfm.base.geometry import Window
 from napari_cfm.alignment.pieces import PiecewiseTransform
 from napari_cfm.alignment.transform import Transform
+from napari_cfm.base.geometry import Window
 from napari_cfm.slides.slide import Slide
 from napari_cfm.tissue.finding import read_cleaned, tissue_of
 from napari_cfm.tissue.kinds import TISSUE

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_cfm.base.progress import Progress, silent
-from napari_cfm.base.pyramid_file import write_pyramid
 from napari_cfm.alignment.transform import Transform
 from napari_cfm.alignment.warp import read_warped
+from napari_cfm.base.progress import Progress, silent
+from napari_cfm.base.pyramid_file import write_pyramid
 from napari_cfm.slides.slide import Slide
 
 _USUAL_LIMIT_PX = 400 * 10**6

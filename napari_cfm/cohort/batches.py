@@ -10,10 +10,10 @@ import numpy as np
 from napari_cfm.base.cache import load_arrays, store_arrays
 from napari_cfm.base.cluster import Cluster
 from napari_cfm.base.progress import Progress
+from napari_cfm.base.statistics import ALPHA
 from napari_cfm.base.threads import parallel_map
 from napari_cfm.cohort.engines.shared import seconds_per_feature
 from napari_cfm.cohort.settings import ScreenSettings
-from napari_cfm.cohort.significance import ALPHA
 from napari_cfm.cohort.tables.feature_table import Feature
 from napari_cfm.cohort.targets import Unusable, splits_of
 from napari_cfm.cohort.validation import Validator

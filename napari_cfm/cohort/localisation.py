@@ -13,15 +13,16 @@ from scipy import stats
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress, silent
+from napari_cfm.base.statistics import ALPHA
 from napari_cfm.base.tables import write_rows, write_table
 from napari_cfm.base.threads import parallel_map
 from napari_cfm.cohort.morphology import describe_image
 from napari_cfm.cohort.patients import group_by_patient, left_out_images
-from napari_cfm.cohort.reliability import beats_chance, fails_across_sites
+from napari_cfm.cohort.reliability import fails_across_sites
 from napari_cfm.cohort.results import ScreenResults
-from napari_cfm.cohort.significance import ALPHA, adjusted
+from napari_cfm.cohort.significance import adjusted
 from napari_cfm.cohort.tables.feature_table import unique_names
-from napari_cfm.models.model import Model, WordModel
+from napari_cfm.models.model import Model, WordModel, beats_chance
 from napari_cfm.project.cases import Case
 from napari_cfm.relevance.explainer import Explainer
 from napari_cfm.slides.slide import Slide

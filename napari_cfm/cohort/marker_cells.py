@@ -16,9 +16,9 @@ from napari_cfm.base.progress import Progress, silent
 from napari_cfm.base.tables import write_table
 from napari_cfm.cohort.localisation import sampled_blocks
 from napari_cfm.cohort.patients import group_by_patient, left_out_images
-from napari_cfm.cohort.reliability import beats_chance, fails_across_sites, subject
+from napari_cfm.cohort.reliability import fails_across_sites, subject
 from napari_cfm.models.finding import find_nuclei
-from napari_cfm.models.model import Model
+from napari_cfm.models.model import Model, beats_chance
 from napari_cfm.project.cases import Case
 from napari_cfm.relevance.explainer import Explainer
 from napari_cfm.slides.slide import Slide

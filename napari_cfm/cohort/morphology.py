@@ -77,7 +77,7 @@ class Description(NamedTuple):
     """The kinds, if they take up much of it."""
 
 
-class Study(NamedTuple):
+class ImagedCohort(NamedTuple):
     cohort: Cohort
     table: FeatureTable
     """With the cohort's patients as its samples."""
@@ -93,7 +93,7 @@ def join(
     site_column: str | None = None,
     cluster: Cluster | None = None,
     progress: Progress = silent,
-) -> Study:
+) -> ImagedCohort:
     """Describe the images of the table's patients. An image that cannot be read is left out and named.
 
     The words are learnt from all images and no labels, so other tables of the cohort find them cached.
@@ -145,7 +145,7 @@ def join(
             f"Images without a patient id count as a patient each: {nameless:,}. If some are of the same "
             "patient, the accuracy is too high."
         )
-    return Study(cohort, joined, matching, notes)
+    return ImagedCohort(cohort, joined, matching, notes)
 
 
 def _shown_name(case: Case) -> str:

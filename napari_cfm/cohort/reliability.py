@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_cfm.cohort.significance import ALPHA
-from napari_cfm.models.model import Model
+from napari_cfm.base.statistics import ALPHA
+from napari_cfm.models.model import Model, beats_chance
 
 RELIABLE = 0.8
 TAIL_SIZE = 10  # a smaller tail is widened to this many patients
@@ -41,12 +41,6 @@ def held_out_details(scores: np.ndarray, labels: np.ndarray) -> dict[str, Any]:
         "scores": scores[order].astype(float).round(4).tolist(),
         "is_high": labels[order].astype(int).tolist(),
     }
-
-
-def beats_chance(model: Model) -> bool:
-    """By its q-value if it came from a screen, else by its corrected p-value."""
-    details = model.card.details
-    return bool(details.get("q", details.get("p", 1.0)) <= details.get("alpha", ALPHA))
 
 
 def fails_across_sites(model: Model) -> bool:

@@ -23,11 +23,11 @@ from napari_cfm.cohort.settings import ScreenSettings
 from napari_cfm.cohort.targets import Splits
 from napari_cfm.cohort.training import fit_validated, site_remark
 from napari_cfm.cohort.validation import Validator
-from napari_cfm.features.recipe import Recipe
+from napari_cfm.features.recipe import WordRecipe
 from napari_cfm.models.model import KernelModel, StoredArrays, vocabulary_arrays, vocabulary_from_arrays
 
 FORMAT = "napari-cfm screen"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 STORE = "screen.npz"
 MAX_UNPACKED_BYTES = 2**31
 COLUMNS = (
@@ -194,7 +194,7 @@ def load_results(folder: Path | str) -> ScreenResults:
 
 def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> ScreenResults:
     stored, settings, people = StoredArrays(arrays), ScreenSettings(**header["settings"]), header["cohort"]
-    vocabulary = vocabulary_from_arrays(Recipe(**header["recipe"]), stored)
+    vocabulary = vocabulary_from_arrays(WordRecipe(**header["recipe"]), stored)
     header["texts"].setdefault("artefact", [""] * len(header["texts"]["feature"]))  # version 1 lacks it
     frame = pd.DataFrame(
         {

@@ -12,6 +12,7 @@ import pandas as pd
 from napari_cfm.base.cluster import Cluster
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion, silent
+from napari_cfm.base.statistics import ALPHA
 from napari_cfm.cohort.batches import ABSENT, FeatureBatch, validate_all
 from napari_cfm.cohort.confounding import has_several
 from napari_cfm.cohort.engines.shared import EngineName, seconds_per_feature
@@ -20,7 +21,7 @@ from napari_cfm.cohort.patients import examples
 from napari_cfm.cohort.pictures import artefact_warning, artefacts_with
 from napari_cfm.cohort.results import COLUMNS, ScreenResults
 from napari_cfm.cohort.settings import ScreenSettings
-from napari_cfm.cohort.significance import ALPHA, adjusted, calibrated, monte_carlo_fdr, rejection_level
+from napari_cfm.cohort.significance import adjusted, calibrated, monte_carlo_fdr, rejection_level
 from napari_cfm.cohort.tables.feature_table import Feature, FeatureTable
 from napari_cfm.cohort.tables.reading import read_feature_table
 from napari_cfm.cohort.targets import may_be_grade

@@ -5,7 +5,8 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from napari_cfm.base.errors import CfmError
-from napari_cfm.cohort.significance import ALPHA, Procedure
+from napari_cfm.base.statistics import ALPHA
+from napari_cfm.cohort.significance import Procedure
 from napari_cfm.cohort.targets import MIN_CASES, Rule
 from napari_cfm.cohort.validation import BestBy
 

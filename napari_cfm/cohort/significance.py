@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 Procedure = Literal["bh", "by"]
-ALPHA = 0.05
 _TAIL_SHARE, _FEWEST_IN_TAIL = 0.1, 10
 
 

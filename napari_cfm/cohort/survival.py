@@ -12,12 +12,12 @@ from scipy import stats
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.files import write_atomically
 from napari_cfm.base.progress import Progress, portion, silent
-from napari_cfm.base.statistics import area_under_curve, balanced_accuracy
+from napari_cfm.base.statistics import ALPHA, area_under_curve, balanced_accuracy
 from napari_cfm.base.tables import write_rows
 from napari_cfm.cohort.engines.exact import ExactEngine
 from napari_cfm.cohort.morphology import DEFAULT_METHOD, join
 from napari_cfm.cohort.patients import group_by_patient
-from napari_cfm.cohort.significance import ALPHA, hoeffding_exponent
+from napari_cfm.cohort.significance import hoeffding_exponent
 from napari_cfm.cohort.splits import FOLD_COUNT, FoldDealer
 from napari_cfm.cohort.tables.feature_table import FeatureTable
 from napari_cfm.cohort.tables.follow_up import FollowUp, follow_up

@@ -9,19 +9,19 @@ import numpy as np
 
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion, silent
+from napari_cfm.base.statistics import ALPHA
 from napari_cfm.cohort.engines.shared import COSTS
 from napari_cfm.cohort.morphology import DEFAULT_METHOD, Cohort, join
 from napari_cfm.cohort.patients import examples, group_by_patient
 from napari_cfm.cohort.pictures import artefact_warning, artefacts_with
-from napari_cfm.cohort.reliability import beats_chance, held_out_details, tails
-from napari_cfm.cohort.significance import ALPHA
+from napari_cfm.cohort.reliability import held_out_details, tails
 from napari_cfm.cohort.tables.feature_table import Feature, FeatureTable
 from napari_cfm.cohort.tables.reading import read_feature_table
 from napari_cfm.cohort.targets import Rule, Splits, Unusable, as_values, splits_of
 from napari_cfm.cohort.validation import Outcome, Validator
 from napari_cfm.models.card import ModelCard, TrainingSet, Validation
 from napari_cfm.models.kernel.molecular import fit_molecular_model
-from napari_cfm.models.model import KernelModel, Model
+from napari_cfm.models.model import KernelModel, Model, beats_chance
 from napari_cfm.project.cases import Case
 
 _FEWEST_CASES = 2

@@ -8,11 +8,9 @@ import numpy as np
 from napari_cfm.base import cache
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import silent
-from napari_cfm.models.model import Model
 from napari_cfm.models.store import model_from_bytes, model_to_bytes
 from napari_cfm.relevance.explainer import Explainer
 from napari_cfm.slides.reference import SlideReference
-from napari_cfm.slides.slide import Slide
 
 
 class Block(NamedTuple):
@@ -37,7 +35,8 @@ class Block(NamedTuple):
 class FinishedBlocks:
     """What an interrupted run resumes from."""
 
-    def __init__(self, model: Model, slide: Slide, view: str, downsample: float) -> None:
+    def __init__(self, explainer: Explainer) -> None:
+        model, slide = explainer.model, explainer.slide
         self.key = (
             "evidence",
             cache.RESULTS_VERSION,
@@ -45,8 +44,9 @@ class FinishedBlocks:
             slide.content_id,
             slide.mpp,
             slide.options.tissue_choices,
-            view,
-            downsample,
+            explainer.view,
+            explainer.downsample,
+            *(explainer.wanted if explainer.wanted != explainer.targets else ()),
         )
 
     def load(self, block: Block) -> np.ndarray | None:
@@ -61,9 +61,9 @@ class Order:
 
     _lock = threading.Lock()
 
-    def __init__(self, model: Model, slide: Slide, view: str, counts: np.ndarray | None) -> None:
-        self._model, self._slide = model_to_bytes(model), SlideReference.to(slide)
-        self._view, self._counts = view, counts
+    def __init__(self, explainer: Explainer) -> None:
+        self._model, self._slide = model_to_bytes(explainer.model), SlideReference.to(explainer.slide)
+        self._settings = explainer.view, explainer.counts, explainer.wanted
         self._explainer: Explainer | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -72,7 +72,7 @@ class Order:
     def explainer(self) -> Explainer:
         with self._lock:
             if self._explainer is None:
-                made = Explainer(model_from_bytes(self._model), self._slide.open(), self._view, self._counts)
+                made = Explainer(model_from_bytes(self._model), self._slide.open(), *self._settings)
                 made.prepare(silent)
                 self._explainer = made
             return self._explainer

@@ -17,17 +17,22 @@ COLOUR_BLIND_SAFE: Stops = {
 }
 """Blue against, white neutral, orange for: apart in every common kind of colour blindness."""
 
-FOR_ONLY: Stops = {-1.0: (255, 255, 120), 0.0: (255, 255, 120), 0.5: (255, 235, 0), 1.0: (255, 160, 0)}
-"""For laying over the stain, where what does not speak for the class is see-through."""
-
-COLOUR_MAPS = {"for": FOR_ONLY, "paper": PAPER, "colour-blind": COLOUR_BLIND_SAFE}
+COLOUR_MAPS = {"paper": PAPER, "colour-blind": COLOUR_BLIND_SAFE}
 OVERLAY_OPACITY = 0.5
 _TABLE_SIZE = 511  # odd, so that 0 has an entry of its own
 
 
+def stops_of(colours: str) -> Stops:
+    """By a name in `COLOUR_MAPS`, or for a class's own #rrggbb, which speaks for it."""
+    if colours in COLOUR_MAPS:
+        return COLOUR_MAPS[colours]
+    red, green, blue = bytes.fromhex(colours[1:])
+    return {-1.0: (255, 255, 255), 0.0: (255, 255, 255), 0.6: (red, green, blue), 1.0: (red, green, blue)}
+
+
 def colour_table(colours: str = "paper", size: int = _TABLE_SIZE) -> np.ndarray:
     """(size, 3) floats in [0, 1], for evidence from -1 to 1. matplotlib's `ListedColormap` takes it."""
-    stops = COLOUR_MAPS[colours]
+    stops = stops_of(colours)
     evidence = np.linspace(-1, 1, size)
     return (
         np.column_stack([np.interp(evidence, list(stops), ramp) for ramp in np.transpose([*stops.values()])])
@@ -54,5 +59,7 @@ def overlay_on_grey(
     What was not analysed, which is exactly 0, stays grey.
     """
     cover = np.float32(opacity) * (np.abs(values) > 0)[..., None]
+    if colours not in COLOUR_MAPS:
+        cover = np.clip(2 * values, 0, 0.8)[..., None]
     blend = cover * colourise(values, colours) + (1 - cover) * grey(rgb)[..., None]
     return np.rint(blend).astype(np.uint8)

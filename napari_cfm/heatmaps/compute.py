@@ -22,8 +22,8 @@ from napari_cfm.heatmaps.blocks import Block, FinishedBlocks, Order, compute_on_
 from napari_cfm.heatmaps.canvas import Canvas
 from napari_cfm.heatmaps.footprint import Footprint
 from napari_cfm.heatmaps.heatmap import Heatmap
-from napari_cfm.models.card import NO_TEST
-from napari_cfm.models.model import Model
+from napari_cfm.models.card import BY_CHANCE
+from napari_cfm.models.model import Model, beats_chance
 from napari_cfm.models.suitability import doubts_about
 from napari_cfm.relevance.explainer import Explainer
 from napari_cfm.slides.slide import ORDINARY_PX, Slide
@@ -55,7 +55,8 @@ def compute_heatmaps(
         targets: which of them to map; by default all.
         window: the part to map, in pixels of the full-size image; by default all of it.
         regions: (k, 2) polygons of (row, column). If there are any, only their inside is mapped.
-        view: "model" (one scale for all images) or "paper" (each tile scaled by its own maximum).
+        view: "model" (one scale for all images), "paper" (each tile scaled by its own maximum), or "lrp"
+            (the relevance of single pixels).
         cluster: workers to share the blocks among.
         progress: see the API's page.
 
@@ -129,10 +130,13 @@ class HeatmapRun:
     def finished(self) -> dict[str, Heatmap]:
         """The `heatmaps`, with notes on what was left out and with the `doubts`."""
         notes = tuple(dict.fromkeys([tissue_of(self._slide).sentence, *self.doubts]))
-        cards = [model.card for model in self._models if model.card.kind == "molecular"]
-        learnt_here = {card.targets[0] for card in cards if self._slide.name in card.trained_on.images}
+        remarks = {
+            model.card.targets[0]: (model.remark_on(self._slide), BY_CHANCE * (not beats_chance(model)))
+            for model in self._models
+            if model.card.kind == "molecular"
+        }
         return {
-            name: replace(heatmap, notes=(*notes, NO_TEST) if name in learnt_here else notes)
+            name: replace(heatmap, notes=(*notes, *filter(None, remarks.get(name, ()))))
             for name, heatmap in self.heatmaps.items()
         }
 
@@ -219,10 +223,10 @@ class _ModelMaps:
     def __init__(
         self, model: Model, slide: Slide, view: str, wanted: Sequence[str], footprint: Footprint
     ) -> None:
-        self._model, self._slide, self._view, self._footprint = model, slide, view, footprint
-        self.explainer = Explainer(model, slide, view)
+        self._footprint = footprint
+        self.explainer = Explainer(model, slide, view, targets=wanted)
         downsample = self.explainer.downsample
-        self.finished = FinishedBlocks(model, slide, view, downsample)
+        self.finished = FinishedBlocks(self.explainer)
         window = covering(footprint.window, 1 / downsample).overlap(Window.whole(self.explainer.shape))
         self._reduction = by = _reduction(slide, math.prod(window.shape), downsample)
         self._area = Block(window, by).reduced
@@ -263,7 +267,7 @@ class _ModelMaps:
         return blocks
 
     def order(self) -> Order:
-        return Order(self._model, self._slide, self._view, self.explainer.counts)
+        return Order(self.explainer)
 
     def paint(self, block: Block, evidence: np.ndarray) -> None:
         inside = self._footprint.covers(block.reduced, self._pixel)

@@ -20,7 +20,7 @@ class Heatmap:
         image_shape: of the full-size image. Left out, the values cover it exactly.
         mpp: µm per pixel of the image, if known.
         coarser: reduced copies of `values`, each half the size of the one before.
-        view: "model" (one scale for all images) or "paper" (each tile scaled by its own maximum).
+        view: "model", "paper" or "lrp", as in `compute_heatmaps`.
         model_identity: of the model that made it.
         inputs: a digest of the image, model, target, area and settings; empty if they are not known.
         notes: what was left out, and what speaks against trusting it.

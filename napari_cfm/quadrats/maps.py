@@ -1,10 +1,12 @@
 """Signals over an image, of any size, that can be read at a lattice of points."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import cv2
 import numpy as np
 
 from napari_cfm.base.errors import CfmError
@@ -12,11 +14,13 @@ from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress, silent
 from napari_cfm.base.threads import parallel_map
 from napari_cfm.heatmaps.heatmap import Heatmap
+from napari_cfm.slides.options import ASSUMED_MPP
 from napari_cfm.slides.slide import Slide
 from napari_cfm.tissue.finding import tissue_of
 
 MAX_SAMPLES = 4096 * 4096
 _BLOCK_PX = 2048
+_RELEVANCE_SMOOTHING_UM = 2.5
 
 
 class Lattice(NamedTuple):
@@ -131,15 +135,23 @@ def array_map(
 
 
 def heatmap_map(heatmap: Heatmap, threshold: float = 0.0) -> SignalMap:
-    """A slide's heatmap is read at the coarsest level that is as fine as the lattice."""
+    """A slide's heatmap is read at the coarsest level that is as fine as the lattice.
+
+    The relevance of single pixels changes its sign within a nucleus, so it is smoothed first.
+    """
 
     def sample(lattice: Lattice, progress: Progress = silent) -> np.ndarray:
         level = int(np.clip(np.floor(np.log2(lattice.step / heatmap.downsample)), 0, len(heatmap.coarser)))
         values, downsample = heatmap.levels[level], heatmap.downsample * 2**level
 
         def read(window: Window) -> np.ndarray:
-            part = values[window.slices]
-            return np.where(part == 0, np.float32("nan"), part) if heatmap.has_gaps else part
+            part = own = values[window.slices]
+            if heatmap.view == "lrp":
+                sigma_px = _RELEVANCE_SMOOTHING_UM / (heatmap.mpp or ASSUMED_MPP) / downsample
+                wide = window.grown(math.ceil(4 * sigma_px)).overlap(Window.whole(values.shape))
+                smooth = cv2.GaussianBlur(np.asarray(values[wide.slices]), (0, 0), sigma_px)
+                part = smooth[window.within(wide)] * (own != 0)
+            return np.where(own == 0, np.float32("nan"), part) if heatmap.has_gaps else part
 
         return sample_grid(read, values.shape, lattice, downsample, heatmap.origin, progress)
 
@@ -172,8 +184,6 @@ def cells_map(
 
 def inside_polygons(polygons: list[np.ndarray], lattice: Lattice) -> np.ndarray:
     """Which points of the lattice lie in any of the (k, 2) polygons of (row, column) corners."""
-    import cv2
-
     inside = np.zeros(lattice.shape, np.uint8)
     fraction_bits = 4
     for polygon in polygons:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_cfm.base.geometry import Window
-from napari_cfm.features.tiles import Tiles, Tiling, sum_over_squares
+from napari_cfm.features.tiles import SQUARES, Tiles, Tiling, sum_over_squares
 from napari_cfm.features.wordmap import WordMap
 from napari_cfm.models.kernel import molecular
 from napari_cfm.models.model import KernelModel
@@ -18,19 +18,28 @@ class TileEvidence:
 
     def __init__(self, model: KernelModel, slide: Slide, stride_px: int = TILE_STRIDE_PX) -> None:
         self._model = model
-        self._tiling = Tiling(WordMap(slide, model.vocabulary), stride_px)
-        self._image = Window.whole(self._tiling.word_map.view.shape)
+        self.word_map = WordMap(slide, model.vocabulary)
+        self._tiling = Tiling(self.word_map, stride_px)
+        self._image = Window.whole(self.word_map.view.shape)
         self._radii = [kind.radius_px for kind in model.vocabulary.recipe.types]
 
     def raw(self, window: Window) -> np.ndarray:
         """Relevance per pixel. A tile's pixels sum to its score; where tiles overlap, it is their mean."""
+        return self._to_pixels(*self.on_points(window), window)
+
+    def on_points(self, window: Window) -> tuple[np.ndarray, Window]:
+        """(types, rows, columns) relevance of the local features near a window, and their grid points."""
         tiles = self._tiles_near(window)
-        return self._mean_over_tiles(tiles, self._densities(tiles) / tiles.sizes[..., None], window)
+        return self._mean_over_tiles(tiles, self._densities(tiles) / tiles.sizes[..., None]), tiles.points
+
+    def pixel_scale(self) -> float:
+        """The `raw` relevance that is 1 on the model's scale, before that is squeezed."""
+        return float(self._model.evidence_scale / (SQUARES * TILE_STRIDE_PX) ** 2)
 
     def on_model_scale(self, window: Window) -> np.ndarray:
         tiles = self._tiles_near(window)
-        density = self._mean_over_tiles(tiles, self._densities(tiles), window)
-        return np.tanh(density * np.float32(self._tiling.word_map.step_px**2 / self._model.evidence_scale))
+        density = self._to_pixels(self._mean_over_tiles(tiles, self._densities(tiles)), tiles.points, window)
+        return np.tanh(density * np.float32(self.word_map.step_px**2 / self._model.evidence_scale))
 
     def on_paper_scale(self, window: Window) -> np.ndarray:
         """The paper's hm(p): each tile's map over its own maximum, then the mean over tiles."""
@@ -62,15 +71,13 @@ class TileEvidence:
             tiles.histograms.shape
         )
 
-    def _mean_over_tiles(self, tiles: Tiles, tables: np.ndarray, window: Window) -> np.ndarray:
+    def _mean_over_tiles(self, tiles: Tiles, tables: np.ndarray) -> np.ndarray:
         sums = feature_values(tiles.words, sum_over_squares(tables), tiles.square_rows, tiles.square_columns)
         counts = sum_over_squares(np.ones(tiles.window.shape, np.float32))
-        return self._to_pixels(
-            sums / counts[np.ix_(tiles.square_rows, tiles.square_columns)], tiles.points, window
-        )
+        return sums / counts[np.ix_(tiles.square_rows, tiles.square_columns)]
 
     def _to_pixels(self, values: np.ndarray, points: Window, window: Window) -> np.ndarray:
-        rows, columns = self._tiling.word_map.pixels_of(points)
+        rows, columns = self.word_map.pixels_of(points)
         return spread_over_discs(values, rows, columns, self._radii, window, self._image)
 
 
@@ -85,19 +92,20 @@ class MolecularEvidence(TileEvidence):
         )
         self._tile_count = counts.sum() / len(self._radii)
 
-    def raw(self, window: Window) -> np.ndarray:
-        """Relevance per pixel. The image's pixels sum to its score."""
-        word_map = self._tiling.word_map
+    def pixel_scale(self) -> float:
+        return float(self._model.evidence_scale / self._tile_count / molecular.STRIDE_PX**2)
+
+    def on_points(self, window: Window) -> tuple[np.ndarray, Window]:
+        """The image's points sum to its score."""
+        word_map = self.word_map
         points = word_map.points_in(window.grown(max(self._radii)))
         weights = (
             molecular.point_weights(self._tiling, tissue_of(word_map.view.slide), points) / self._tile_count
         )
-        return self._to_pixels(
-            self._values(word_map.read(points)) * weights.astype(np.float32), points, window
-        )
+        return self._values(word_map.read(points)) * weights.astype(np.float32), points
 
     def on_model_scale(self, window: Window) -> np.ndarray:
-        word_map = self._tiling.word_map
+        word_map = self.word_map
         points = word_map.points_in(window.grown(max(self._radii)))
         density = self._to_pixels(self._values(word_map.read(points)), points, window)
         return np.tanh(density * np.float32(word_map.step_px**2 / self._model.evidence_scale))

@@ -15,10 +15,10 @@ from napari_cfm.features.vocabulary import RANK_WEIGHTS
 from napari_cfm.features.wordmap import WordMap
 from napari_cfm.models.cell.model import NetworkModel
 from napari_cfm.models.kernel import molecular
+from napari_cfm.models.marker.model import SpotModel
 from napari_cfm.models.model import KernelModel, Model
-from napari_cfm.models.network.contrast import as_floats
 from napari_cfm.models.network.passes import Passes
-from napari_cfm.models.network.relevance import pixel_relevance
+from napari_cfm.models.network.relevance import Sources, pixel_relevance
 from napari_cfm.models.version1.model import WordCellModel
 from napari_cfm.models.version1.surroundings import Surroundings
 from napari_cfm.project.cases import Case
@@ -36,7 +36,7 @@ _COMPARED_CELLS, _COMPARED_IMAGES = 3000, 12
 _COMPARED_AREAS = 40
 _REACH_PX = 96
 # Cells are alike by their own looks more than by their company.
-_DEPTH_LIKENESS, _SCOPE_LIKENESS = (1.0, 0.7, 0.25), (0.6, 1.0, 0.4, 0.0)
+_DEPTH_LIKENESS, _SCOPE_LIKENESS = (1.0, 0.7, 0.25, 0.25), (0.6, 1.0, 0.4, 0.0)
 
 
 class SimilarCell(NamedTuple):
@@ -127,12 +127,20 @@ def _pixel_parts(
 ) -> tuple[float, float, PixelRelevance]:
     passes = Passes(slide, model.network)
     window = passes.aligned(spot_at(passes, position).grown(_REACH_PX))
-    image = as_floats(passes.read(window)[1])
-    weights, bias = model.classifier.weights[:, target], float(model.classifier.biases[target])
-    found = pixel_relevance(model.network, image, passes.from_image(position) - window[:2], weights, bias)
+    found, spot, classifier = passes.over(window), passes.from_image(position)[None], model.classifier
+    scores, weights = classifier.logits(found.features_at(spot))[:, [target]], classifier.weights[:, [target]]
+    if isinstance(model, SpotModel):
+        levels, gradients = model.levels_at(passes, spot, found.features_at(spot))
+        scores, weights = levels[:, None], gradients.T
+    [relevance] = pixel_relevance(passes, found, Sources.of_classes(spot, scores, weights))
+    score = float(scores[0, 0])
     origin = window.top * passes.downsample, window.left * passes.downsample
     picture = slide.read_rgb(window, passes.downsample)
-    return found.score, found.baseline, PixelRelevance(found.pixels, picture, passes.downsample, origin)
+    return (
+        score,
+        score - float(relevance.sum()),
+        PixelRelevance(relevance, picture, passes.downsample, origin),
+    )
 
 
 def _kernel_parts(model: KernelModel, slide: Slide, position: np.ndarray, progress: Progress) -> Parts:
@@ -207,7 +215,7 @@ def _looks(model: Model, slide: Slide, positions: np.ndarray) -> np.ndarray:
     if isinstance(model, NetworkModel):
         passes = Passes(slide, model.network)
         looks = passes.features_at(passes.from_image(positions))[0]
-        looks *= np.repeat(_DEPTH_LIKENESS, model.network.widths)
+        looks *= np.repeat(_DEPTH_LIKENESS[: len(model.network.widths)], model.network.widths)
     elif isinstance(model, WordCellModel):
         surroundings = Surroundings(slide, model.encoding)
         looks = surroundings.at(surroundings.nearest_points(surroundings.view.from_image(positions)))

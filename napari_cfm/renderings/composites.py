@@ -6,8 +6,9 @@ import numpy as np
 
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
+from napari_cfm.heatmaps.colours import Colour
 from napari_cfm.heatmaps.heatmap import Heatmap
-from napari_cfm.renderings.pictures import Colour, Rendering, with_alpha
+from napari_cfm.renderings.pictures import Rendering, with_alpha
 from napari_cfm.sections.section import Section
 from napari_cfm.tissue.finding import read_cleaned
 from napari_cfm.tissue.sampling import sample_windows

@@ -17,6 +17,7 @@ NOT_ANALYSED = "not analysed"
 _GREY = (70, 70, 70)
 _DOTS_FROM, _NOTHING_FROM = 1.9, 8.5  # analysis pixels in a drawn pixel
 _HATCH_PX = 12
+_BLOCK_REACH_PX = 1300
 
 
 def rgb(colour: str) -> Colour:
@@ -63,6 +64,22 @@ def outline_rendering(
     return Rendering(title, shape, draw, {name: rgb(colour) for name, colour in colours.items()})
 
 
+def blocks_rendering(
+    title: str, blocks: Sequence[Nuclei], shape: tuple[int, int], colours: Mapping[str, str]
+) -> Rendering:
+    """The same for nuclei that are not yet joined. No block may be empty."""
+    centres = np.array([each.positions[0] for each in blocks])
+
+    def draw(window: Window, downsample: float) -> np.ndarray:
+        near = covering(window, downsample).grown(round(_BLOCK_REACH_PX * blocks[0].downsample))
+        rows = np.flatnonzero(((centres >= near[:2]) & (centres < near[2:])).all(axis=1))
+        rows = rows[: 0 if downsample / blocks[0].downsample > _NOTHING_FROM else None]
+        nuclei = blocks[0][:0].joined([blocks[at] for at in rows.tolist()])
+        return outline_rendering(title, nuclei, shape, colours).draw(window, downsample)
+
+    return Rendering(title, shape, draw, {name: rgb(colour) for name, colour in colours.items()})
+
+
 def tissue_rendering(tissue: TissueMap, tints_usable: bool, heatmap: Heatmap | None = None) -> Rendering:
     """What is left out is hatched in its kind's colour, and the tissue that `heatmap`
     does not cover in grey.
@@ -97,18 +114,40 @@ def mask_rendering(
 
     def draw(window: Window, downsample: float) -> np.ndarray:
         pixels, grown = np.zeros((*window.shape, 4), np.uint8), window.grown(2)
-        rows, columns = (
-            ((np.arange(start, stop) + 0.5) * downsample / mask_downsample).astype(int)
-            for start, stop in zip(grown[:2], grown[2:], strict=True)
-        )
         for _, colour, mask in masks:
-            inside = mask.take(rows, 0, mode="clip").take(columns, 1, mode="clip")
+            inside = _sampled(mask, mask_downsample, grown, downsample)
             rim = inside & (_grown((~inside).view(np.uint8), 5) > 0)
             pixels[inside[2:-2, 2:-2] & (pixels[..., 3] < 255)] = (*rgb(colour), 45)
             pixels[rim[2:-2, 2:-2]] = (*rgb(colour), 255)
         return pixels
 
     return Rendering(title, shape, draw, {name: rgb(colour) for name, colour, _ in masks})
+
+
+def kinds_rendering(
+    title: str,
+    codes: np.ndarray,
+    kinds: Mapping[int, tuple[str, str]],
+    map_downsample: float,
+    shape: tuple[int, int],
+) -> Rendering:
+    """A tint for each code that `kinds` gives a name and a colour."""
+    palette = np.zeros((256, 4), np.uint8)
+    for code, (_, colour) in kinds.items():
+        palette[code] = (*rgb(colour), 140)
+
+    def draw(window: Window, downsample: float) -> np.ndarray:
+        return palette[_sampled(codes, map_downsample, window, downsample)]
+
+    return Rendering(title, shape, draw, {name: rgb(colour) for name, colour in kinds.values()})
+
+
+def _sampled(values: np.ndarray, own_downsample: float, window: Window, downsample: float) -> np.ndarray:
+    rows, columns = (
+        ((np.arange(start, stop) + 0.5) * downsample / own_downsample).astype(int)
+        for start, stop in zip(window[:2], window[2:], strict=True)
+    )
+    return values.take(rows, 0, mode="clip").take(columns, 1, mode="clip")
 
 
 def density_rendering(per_mm2: np.ndarray, map_downsample: float, shape: tuple[int, int]) -> Rendering:

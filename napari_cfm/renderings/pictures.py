@@ -1,16 +1,16 @@
 """Pictures that lie on the H&E and are drawn window by window, for the viewer and the report alike."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
+from napari_cfm.alignment.warp import read_warped
 from napari_cfm.base.geometry import Window
 from napari_cfm.heatmaps.colours import Colour, overlay_on_grey
 from napari_cfm.heatmaps.heatmap import Heatmap
-from napari_cfm.alignment.warp import read_warped
 from napari_cfm.sections.section import Section
 from napari_cfm.slides.slide import Slide
 
@@ -57,10 +57,29 @@ def slide_rendering(slide: Slide, title: str = "") -> Rendering:
 
 
 def heatmap_rendering(slide: Slide, heatmap: Heatmap, colours: str = "paper") -> Rendering:
-    def draw(window: Window, downsample: float) -> np.ndarray:
-        return overlay_on_grey(slide.read_rgb(window, downsample), heatmap.read(window, downsample), colours)
+    kind = "relevance (LRP)" if heatmap.view == "lrp" else "heatmap"
+    return scaled_rendering(f"{heatmap.target} {kind}", slide, heatmap.read, colours)
 
-    return Rendering(f"{heatmap.target} heatmap", slide.shape, draw, evidence_colours=colours)
+
+def scaled_rendering(
+    title: str, slide: Slide, read: Callable[[Window, float], np.ndarray], colours: str
+) -> Rendering:
+    """Values from -1 to 1 on the grey image. Predicted and measured ones are both drawn so, on one scale."""
+
+    def draw(window: Window, downsample: float) -> np.ndarray:
+        return overlay_on_grey(slide.read_rgb(window, downsample), read(window, downsample), colours)
+
+    return Rendering(title, slide.shape, draw, evidence_colours=colours)
+
+
+def dab_rendering(slide: Slide, section: Section, colours: str) -> Rendering:
+    """The section's DAB on a heatmap's scale, with its threshold as the neutral point."""
+
+    def read(window: Window, downsample: float) -> np.ndarray:
+        _, dab, covered = section.densities(window, downsample)
+        return np.where(covered, np.tanh(dab / section.threshold - 1), 0)
+
+    return scaled_rendering("DAB, measured", slide, read, colours)
 
 
 def section_rendering(section: Section, look: Look = "colour", name: str = "IHC") -> Rendering:
@@ -88,15 +107,22 @@ def section_rendering(section: Section, look: Look = "colour", name: str = "IHC"
 
 def papers_comparison(
     slide: Slide,
-    heatmaps: dict[str, Heatmap],
+    heatmaps: Mapping[str, Heatmap],
     marker: str | None,
     ihc: Section | None,
-    colours: str = "paper",
+    colours: Callable[[str], str] = lambda target: "paper",
 ) -> list[Rendering]:
-    """H&E, cancer, lymphocytes, the marker's heatmap and the IHC: those that there are."""
-    targets = dict.fromkeys(target for target in ("cancer", "lymphocyte", marker) if target in heatmaps)
+    """H&E, cancer, lymphocytes, the marker's heatmap, the DAB on its scale, and the IHC: those
+    that there are.
+    """
+    targets = [
+        name
+        for name in dict.fromkeys(("cancer", "epithelial", "lymphocyte", marker or ""))
+        if name in heatmaps
+    ]
     return [
         slide_rendering(slide, "H&E" if slide.modality == "he" else ""),
-        *(heatmap_rendering(slide, heatmaps[str(target)], colours) for target in targets),
+        *(heatmap_rendering(slide, heatmaps[target], colours(target)) for target in targets),
+        *([dab_rendering(slide, ihc, colours(marker))] if ihc and marker in targets and marker else []),
         *([section_rendering(ihc)] if ihc else []),
     ]

@@ -10,10 +10,10 @@ from napari_cfm.annotations.exchange import read_cells
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
 from napari_cfm.heatmaps.files import is_heatmap_file, read_heatmap
+from napari_cfm.quadrats.maps import SignalMap, array_map, cells_map, grid_map, heatmap_map
 from napari_cfm.sections.section import Section
 from napari_cfm.slides.open import open_slide, open_source
 from napari_cfm.slides.slide import Slide
-from napari_cfm.quadrats.maps import SignalMap, array_map, cells_map, grid_map, heatmap_map
 
 CELL_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".geojson", ".json", ".xml", ".gz", ".zip")
 

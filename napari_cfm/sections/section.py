@@ -6,15 +6,15 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from napari_cfm.base.geometry import Window
-from napari_cfm.base.progress import Progress, silent
 from napari_cfm.alignment.alignment import Alignment
 from napari_cfm.alignment.transform import Transform
 from napari_cfm.alignment.warp import read_warped
-from napari_cfm.ihc.stains import DAB_THRESHOLD, Stains, stains_of
+from napari_cfm.base.geometry import Window
+from napari_cfm.base.progress import Progress, silent
 from napari_cfm.models.suitability import looks_like_he
-from napari_cfm.slides.slide import Slide
 from napari_cfm.quadrats.maps import Lattice, SignalMap, sample_grid
+from napari_cfm.slides.slide import Slide
+from napari_cfm.stains.separation import DAB_THRESHOLD, Stains, stains_of
 
 NUCLEAR_THRESHOLD = 0.15
 """The optical density above which haematoxylin counts as a nucleus."""

@@ -9,16 +9,16 @@ import numpy as np
 from napari_cfm.annotations.cells import Cells
 from napari_cfm.base.errors import CfmError
 from napari_cfm.heatmaps.heatmap import Heatmap
+from napari_cfm.quadrats.maps import SignalMap, cells_map, heatmap_map
 from napari_cfm.sections.section import Section
 from napari_cfm.slides.slide import Slide
-from napari_cfm.quadrats.maps import SignalMap, cells_map, heatmap_map
 
 PREDICTION, IHC = "Prediction", "IHC"
 MARKER_DAB, HAEMATOXYLIN, CYTOKERATIN_DAB = "IHC DAB", "IHC haematoxylin", "cytokeratin DAB"
-_CELL_TARGETS = ("cancer", "lymphocyte", "stroma", "normal epithelium", "endothelium")
+_CELL_TARGETS = ("cancer", "lymphocyte", "stroma", "normal epithelium", "endothelium", "epithelial")
 
 
-class Signal(NamedTuple):
+class MapSignal(NamedTuple):
     map: SignalMap
     section: Section | None = None
     """The section that it was measured on, unless that is the image itself."""
@@ -32,19 +32,23 @@ def signals_of(
     cells: Cells | None = None,
     evidence_threshold: float = 0.0,
     phenotypes: Mapping[str, np.ndarray] | None = None,
-) -> dict[str, Signal]:
+) -> dict[str, MapSignal]:
     """By name. Nothing is read yet. `phenotypes` are (n, 2) positions of cells."""
-    signals = [Signal(heatmap_map(each, evidence_threshold)) for each in heatmaps.values()]
+    signals = [MapSignal(heatmap_map(each, evidence_threshold)) for each in heatmaps.values()]
     if ihc is not None:
-        signals += [Signal(ihc.dab_map(MARKER_DAB), ihc), Signal(ihc.haematoxylin_map(HAEMATOXYLIN), ihc)]
+        signals += [
+            MapSignal(ihc.dab_map(MARKER_DAB), ihc),
+            MapSignal(ihc.haematoxylin_map(HAEMATOXYLIN), ihc),
+        ]
     if cytokeratin is not None:
-        signals.append(Signal(cytokeratin.dab_map(CYTOKERATIN_DAB), cytokeratin))
+        signals.append(MapSignal(cytokeratin.dab_map(CYTOKERATIN_DAB), cytokeratin))
     if cells is not None:
         signals += [
-            Signal(cells_map(cells.of(name), f"marked {name} cells", slide.shape)) for name in cells.counts()
+            MapSignal(cells_map(cells.of(name), f"marked {name} cells", slide.shape))
+            for name in cells.counts()
         ]
     for name, positions in (phenotypes or {}).items():
-        signals.append(Signal(cells_map(positions, f"{name} cells", slide.shape)))
+        signals.append(MapSignal(cells_map(positions, f"{name} cells", slide.shape)))
     return {signal.map.name: signal for signal in signals}
 
 
@@ -76,17 +80,18 @@ def usual_pairs(names: list[str], marker: str | None) -> dict[str, tuple[str, st
     def first_of(*wanted: str | None) -> str | None:
         return next((name for name in wanted if name in names), None)
 
-    predicted = [name for name in names if name not in (MARKER_DAB, HAEMATOXYLIN, CYTOKERATIN_DAB)]
+    spots = [name for name in names if name.endswith(" spots")]
+    predicted = [name for name in names if name not in (MARKER_DAB, HAEMATOXYLIN, CYTOKERATIN_DAB, *spots)]
     cancer = first_of("cancer heatmap", "marked cancer cells", *predicted)
     rest = [name for name in (f"{marker} heatmap", "lymphocyte heatmap", *predicted) if name != cancer]
     pairs = {
         PREDICTION: (cancer, first_of(*rest)),
-        IHC: (first_of(CYTOKERATIN_DAB, cancer, HAEMATOXYLIN), first_of(MARKER_DAB)),
+        IHC: (first_of(CYTOKERATIN_DAB, cancer, HAEMATOXYLIN), first_of(MARKER_DAB, *spots)),
     }
     return {title: (first, second) for title, (first, second) in pairs.items() if first and second}
 
 
-def comparable(first: Signal, second: Signal) -> tuple[SignalMap, SignalMap]:
+def comparable(first: MapSignal, second: MapSignal) -> tuple[SignalMap, SignalMap]:
     if first.map.name == second.map.name:
         raise CfmError(f"{first.map.name} is chosen twice. Choose two different maps.")
     for section in (first.section, second.section):

@@ -93,7 +93,8 @@ class FeatureTable:
         return [f"{value:g}" for value in distinct] if _are_codes(distinct[None])[0] else []
 
     def only(self, names: Iterable[str]) -> "FeatureTable":
-        rows = list(dict.fromkeys(self.row_of(name) for name in names))
+        exact = {name: row for row, name in enumerate(self.names)}
+        rows = list(dict.fromkeys(exact[name] if name in exact else self.row_of(name) for name in names))
         return replace(
             self,
             names=[self.names[row] for row in rows],

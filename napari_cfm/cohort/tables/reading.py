@@ -33,9 +33,9 @@ def read_feature_table(
     if gdc.is_sample_sheet(table):
         features = gdc.read_download(table, index, progress)
     elif sample is not None and feature is not None and value is not None and is_long(table, sample, feature):
-        features = read_long(table, sample, feature, value)
+        features = read_long(table, sample, feature, value, index)
     elif is_mutation_list(table):
         features = read_mutations(table.path, [table], index, progress)
     else:
         features = with_hormone_receptor_status(read_matrix(table, index, progress))
-    return replace(features, notes=table.notes + features.notes)
+    return replace(features, notes=table.notes + table.number_notes() + features.notes)

@@ -1,1 +1,0 @@
-"""Quadrat test, correlation of maps and cell statistics."""
