@@ -1,5 +1,6 @@
 # The public API (docs/api.md). This is the one list of it: `__init__.py` loads these names on first use.
 
+from .alignment.register import register as register
 from .annotations.cells import Cells as Cells
 from .annotations.exchange import read_cells as read_cells
 from .annotations.exchange import write_cells as write_cells
@@ -7,13 +8,12 @@ from .annotations.nuclei import Nuclei as Nuclei
 from .annotations.nucleus_files import write_nuclei as write_nuclei
 from .base.errors import CfmError as CfmError
 from .base.geometry import Window as Window
+from .cohort.screening import screen_cohort as screen_cohort
 from .cohort.training import train_from_table as train_from_table
 from .heatmaps.compute import compute_heatmaps as compute_heatmaps
 from .heatmaps.files import read_heatmap as read_heatmap
 from .heatmaps.files import write_heatmap as write_heatmap
 from .heatmaps.heatmap import Heatmap as Heatmap
-from .ihc.ki67 import count_ki67 as count_ki67
-from .alignment.register import register as register
 from .models.cell.starter import starter_model as starter_model
 from .models.finding import find_cells as find_cells
 from .models.finding import find_nuclei as find_nuclei
@@ -23,8 +23,18 @@ from .models.store import save_model as save_model
 from .models.training import train as train
 from .project.cases import Case as Case
 from .project.reading import read_cases as read_cases
+from .quadrats.quadrat import quadrat_test as quadrat_test
 from .relevance.evaluation import evaluate as evaluate
 from .relevance.scores import image_score as image_score
+from .relevance.why import explain_spot as explain_spot
+from .results.figures import Figure as Figure
+from .results.image import ImageResults as ImageResults
+from .results.study import Study as Study
+from .results.study import create_project as create_project
+from .results.study import open_project as open_project
+from .scores.ki67 import count_ki67 as count_ki67
 from .slides.open import open_slide as open_slide
 from .slides.slide import Slide as Slide
-from .quadrats.quadrat import quadrat_test as quadrat_test
+from .spots.checking import check_heatmap as check_heatmap
+from .spots.reading import read_spots as read_spots
+from .tissue.finding import tissue_of as tissue_of

@@ -131,7 +131,7 @@ class Batch:
             # An IHC that shows no DAB cannot be recognised, and the user chose this model.
             if (
                 "modality" not in self._options
-                and slide.modality in {"he", "hdab"} - {wanted}
+                and slide.stain_family in {"he", "hdab", "other"} - {wanted}
                 and wanted in ("h", "hdab")
             ):
                 slide = slide.with_options(modality=wanted)
@@ -151,12 +151,14 @@ class Batch:
 
 def expand(images: Sequence[Path]) -> list[Path]:
     """Each image once. Windows' shells leave wildcards to the program."""
-    from napari_cfm.slides.folders import images_in, is_image_folder
+    from napari_cfm.slides.folders import images_in, is_image_folder, passed_over
 
     paths: list[Path] = []
     for path in images:
         if path.is_dir() and not is_image_folder(path):
-            paths += images_in(path) or [path]
+            paths += (found := images_in(path)) or [path]
+            for sentence in passed_over(path, found):
+                note(sentence)
         elif not path.exists() and any(sign in str(path) for sign in "*?"):
             paths += sorted(map(Path, glob.glob(str(path)))) or [path]  # noqa: PTH207
         else:
@@ -167,11 +169,11 @@ def expand(images: Sequence[Path]) -> list[Path]:
     return list(unique.values())
 
 
-def model_or_starter(path: Path | None) -> Model:
-    if path is None:
+def model_or_starter(path: Path | None, organ: str = "") -> Model:
+    if path is None or (str(path) == "starter" and not path.exists()):
         from napari_cfm.models.cell.starter import starter_model
 
-        return starter_model()
+        return starter_model(organ)
     from napari_cfm.models.store import load_model
 
     return load_model(path)

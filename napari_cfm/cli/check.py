@@ -22,6 +22,9 @@ def check(
     counts: Annotated[
         Path | None, typer.Option(help="The spots' counts, if they are in a file of their own.")
     ] = None,
+    section_name: Annotated[
+        str, typer.Option("--section", metavar="NAME", help="This image's, if the spots' file holds several.")
+    ] = "",
     gene: Annotated[str, typer.Option(metavar="NAME[,NAME...]", help="Of several, the mean is taken.")] = "",
     ihc: Annotated[Path | None, typer.Option(help="A neighbouring IHC section, instead of spots.")] = None,
     figure: Annotated[
@@ -33,8 +36,8 @@ def check(
 ) -> None:
     """Check a heatmap against genes measured in spots, or against an IHC section."""
     from napari_cfm.heatmaps.files import read_heatmap
-    from napari_cfm.sections.saved import SavedSection, SectionSettings
     from napari_cfm.project.cases import Case
+    from napari_cfm.sections.saved import SavedSection, SectionSettings
     from napari_cfm.slides.open import open_slide
     from napari_cfm.spots.checking import check_heatmap
     from napari_cfm.spots.sections import MeasuredCase
@@ -44,7 +47,8 @@ def check(
     mapped, slide = read_heatmap(heatmap), open_slide(image, **image_options)
     section = SavedSection(ihc, SectionSettings(mpp=image_options.get("mpp"))) if ihc else None
     with progress_bar() as progress:
-        measured = MeasuredCase(Case(slide=slide), spots, counts, section).measure(portion(progress, 0, 0.4))
+        case = MeasuredCase(Case(slide=slide), spots, counts, section, section_name)
+        measured = case.measure(portion(progress, 0, 0.4))
         found = check_heatmap(mapped, slide, measured, "" if ihc else gene, portion(progress, 0.4, 1))
     if figure is not None:
         from napari_cfm.report.figures import save_figure

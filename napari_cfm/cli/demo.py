@@ -16,12 +16,14 @@ def demo(
     as_json: AsJson = False,
 ) -> None:
     """Go through the panel's steps on synthetic tissue, without a window and offline."""
+    from napari_cfm.models.cell.starter import is_starter
     from napari_cfm.samples.demo import REPORT_NAME, run_demo
 
     check_folder(out)
     with progress_bar() as progress:
         found = run_demo(out, progress)
-    validation = {name: each for model in found.models for name, each in model.card.validation.items()}
+    learnt = [model for model in found.models if not is_starter(model)]
+    validation = {name: each for model in learnt for name, each in model.card.validation.items()}
     report = (out / REPORT_NAME).absolute()
     if as_json:
         accuracy = {name: each.balanced_accuracy for name, each in validation.items()}

@@ -12,7 +12,7 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion
 from napari_cfm.cli.batch import Batch, model_or_starter, parse_region
 from napari_cfm.cli.common import AsJson, note, print_json
-from napari_cfm.cli.image_options import ImageOptions, Scheduler, with_image_options
+from napari_cfm.cli.image_options import ImageOptions, Organ, Scheduler, with_image_options
 from napari_cfm.cli.results_folder import Overwrite, ResultsFolder
 
 _SLIDES_AT_ONCE = 4  # on a cluster: their blocks are the tasks, and this computer writes their files
@@ -23,7 +23,8 @@ def heatmap(
     images: Annotated[list[Path], typer.Argument(help="Images, whole slides, or folders of them.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Gets <image>.<target>.ome.tif for each.")],
     model: Annotated[
-        Path | None, typer.Option(metavar="M.cfm", help="By default the starter model for breast H&E.")
+        Path | None,
+        typer.Option(metavar="M.cfm", help="By default the starter for the organ, or for breast."),
     ] = None,
     target: Annotated[
         list[str] | None, typer.Option(metavar="CLASS", help="Map only this class; may be repeated.")
@@ -32,9 +33,13 @@ def heatmap(
         str | None, typer.Option(metavar="X,Y,WIDTH,HEIGHT", help="Map only these pixels of each image.")
     ] = None,
     view: Annotated[
-        Literal["model", "paper"],
-        typer.Option(help="model: one scale for all images. paper: each tile scaled by its own maximum."),
+        Literal["model", "paper", "lrp"],
+        typer.Option(
+            help="model: one scale for all images. paper: each tile scaled by its own maximum. "
+            "lrp: the relevance of each pixel."
+        ),
     ] = "model",
+    organ: Organ = "",
     overwrite: Overwrite = False,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
@@ -44,15 +49,16 @@ def heatmap(
     """Map the evidence for a model's classes or marker. Repeat an interrupted command to resume it."""
     from napari_cfm.heatmaps.compute import HeatmapRun
     from napari_cfm.heatmaps.files import heatmap_ending, is_saved, write_heatmap
+    from napari_cfm.models.cell.starter import is_starter, limit_of
     from napari_cfm.slides.slide import Slide
 
-    window, chosen = parse_region(region), model_or_starter(model)
+    window, chosen = parse_region(region), model_or_starter(model, organ)
     targets = _targets(chosen.card.targets, target)
     batch = Batch(images, chosen, image_options, scheduler)
     folder = ResultsFolder(out, batch.paths, overwrite)
-    warnings: list[str] = []
+    warnings, limits_said = list[str](), list[str]()
     if chosen.card.kind == "molecular":
-        from napari_cfm.cohort.reliability import beats_chance
+        from napari_cfm.models.model import beats_chance
 
         if not beats_chance(chosen):
             note(f"Warning: {model} is no better than chance: do not interpret its heatmap.")
@@ -64,9 +70,13 @@ def heatmap(
             note(f"{slide.name}: its heatmaps are already there.")
             return paths
         run.plan(progress)
+        limits = [limit_of(chosen, slide, organ)] if is_starter(chosen) else []
         for doubt in run.doubts:
             warnings.append(doubt)
             note(f"Warning: {doubt}")
+        for limit in set(limits) - {"", *limits_said}:
+            limits_said.append(limit)
+            note(f"Note: {limit}")
         for _ in run.fill(portion(progress, 0.0, 0.94), cluster):
             pass
         for index, (path, values) in enumerate(zip(paths, run.finished().values(), strict=True)):
@@ -80,7 +90,15 @@ def heatmap(
         if not as_json:
             typer.echo("\n".join(map(str, paths)))
     if as_json:
-        print_json({"heatmaps": written, "warnings": warnings, "failed": batch.failures})
+        print_json(
+            {
+                "heatmaps": written,
+                "warnings": warnings,
+                "model": chosen.card.title,
+                "limits": limits_said,
+                "failed": batch.failures,
+            }
+        )
     batch.finish()
 
 

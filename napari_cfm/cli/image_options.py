@@ -20,6 +20,15 @@ Scheduler = Annotated[
 ]
 
 
+Organ = Annotated[
+    str,
+    typer.Option(
+        metavar="NAME",
+        help="Use the best installed model for this organ. Where there is none, no cell is called cancer.",
+    ),
+]
+
+
 def _text(metavar: str, help_text: str) -> Any:
     return Annotated[str | None, typer.Option(metavar=metavar, help=help_text)]
 
@@ -30,7 +39,10 @@ def _number(help_text: str) -> Any:
 
 _OPTIONS = {
     "mpp": Mpp,
-    "modality": _text("STAIN", "he, h (haematoxylin alone), hdab or fluorescence."),
+    "modality": _text(
+        "STAIN",
+        "he, h (haematoxylin alone), hdab, hred (a red chromogen), hdabred (both), other or fluorescence.",
+    ),
     "nuclear_channel": _text("CHANNEL", "For fluorescence: a name, or a number from 1."),
     "cytoplasm_channel": _text("CHANNEL", "For fluorescence: a name, a number from 1, or none."),
     "scene": _number("Which scene or series of the file."),

@@ -7,14 +7,16 @@ import typer
 
 from napari_cfm.base.errors import CfmError
 from napari_cfm.cli.common import AsJson, note, print_json, progress_bar
-from napari_cfm.cli.image_options import ImageOptions, with_image_options
+from napari_cfm.cli.image_options import ImageOptions, Organ, with_image_options
+from napari_cfm.cli.score import CountedCells, tumour_model
 
 
 @with_image_options
 def ki67(
     image: Annotated[Path, typer.Argument(help="An H-DAB image or whole slide.")],
     model: Annotated[
-        Path | None, typer.Option(metavar="M.cfm", help="A cancer model for H-DAB: count only cancer cells.")
+        Path | None,
+        typer.Option(metavar="M.cfm", help="Your model of cancer in IHC, in place of the starter."),
     ] = None,
     threshold: Annotated[
         float | None,
@@ -31,24 +33,21 @@ def ki67(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Save every nucleus, as CSV, xlsx or GeoJSON.")
     ] = None,
+    cells: CountedCells = None,
+    organ: Organ = "",
     as_json: AsJson = False,
     *,
     image_options: ImageOptions,
 ) -> None:
-    """Count positive and negative nuclei, and give the Ki67 index."""
+    """Count positive and negative tumour nuclei, and give the Ki67 index."""
     from napari_cfm.annotations.exchange import check_writable_format
-    from napari_cfm.ihc.ki67 import check_cancer_model, count_ki67, write_ki67
-    from napari_cfm.ihc.stains import DAB_THRESHOLD, stains_of
+    from napari_cfm.scores.ki67 import count_ki67, write_ki67
     from napari_cfm.slides.open import open_slide
+    from napari_cfm.stains.separation import DAB_THRESHOLD, stains_of
 
-    slide, cancer_model = open_slide(image, **image_options), None
+    slide, cancer_model = open_slide(image, **image_options), tumour_model(model, organ)
     if out is not None:
         check_writable_format(out)
-    if model is not None:
-        from napari_cfm.models.store import load_model
-
-        cancer_model = load_model(model)
-        check_cancer_model(cancer_model, model.name)
     with progress_bar() as progress:
         result = count_ki67(
             slide,
@@ -56,6 +55,7 @@ def ki67(
             stains=None if stains == "estimated" else stains_of(slide, estimate=False),
             cancer_model=cancer_model,
             diameter_px=diameter_px,
+            counted=cells,
             progress=progress,
         )
     if not result.positive + result.negative:
@@ -64,4 +64,6 @@ def ki67(
         write_ki67(out, result)
     for remark in result.notes if as_json else ():
         note(remark)
+    if result.score.limit:
+        note(f"Note: {result.score.limit}")
     print_json(result.as_dict()) if as_json else typer.echo(result.sentence)

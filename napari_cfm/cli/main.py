@@ -2,8 +2,10 @@
 
 import sys
 from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
 from importlib import import_module
 from importlib.metadata import version
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -29,11 +31,14 @@ COMMANDS: list[str] = [
     "tissue",
     "heatmap",
     "cells",
+    "compartments",
     "register",
+    "pair",
     "quadrat",
     "check",
     "ki67",
     "score",
+    "analyse",
     "report",
     "shapes",
     "cache",
@@ -79,6 +84,10 @@ def run(arguments: Sequence[str]) -> int:
     """Run a command line and return its exit code: 1 for bad input, 2 for a wrong option."""
     arguments = list(arguments)
     if not arguments or arguments[0] not in (*COMMANDS, *_OWN_OPTIONS):
+        if arguments and (meant := _command_meant(arguments[0])):
+            return _fail(
+                f"{arguments[0]}: there is no such file or command. Did you mean `napari-cfm {meant}`?", 1
+            )
         arguments.insert(0, "view")
     command = arguments[0]
     needed = [command] if command in COMMANDS else [] if command == "--version" else COMMANDS
@@ -99,6 +108,11 @@ def run(arguments: Sequence[str]) -> int:
             raise
         return _fail(f"{error.filename}: {error.strerror}. Check the path and its permissions.", 1)
     return code if isinstance(code, int) else 0
+
+
+def _command_meant(word: str) -> str:
+    is_name = not Path(word).suffix and not Path(word).exists() and not word.startswith("-")
+    return next(iter(get_close_matches(word, COMMANDS, n=1)), "") if is_name else ""
 
 
 def _fail(message: str, code: int) -> int:

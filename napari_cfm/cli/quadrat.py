@@ -72,13 +72,13 @@ def quadrat(
     as_json: AsJson = False,
 ) -> None:
     """Test whether two maps of one image are co-localised."""
+    from napari_cfm.quadrats.comparison import compare
+    from napari_cfm.quadrats.display import result_lines
+    from napari_cfm.quadrats.maps import tissue_map
     from napari_cfm.sections.map_files import holds_cells, read_cells_map, read_map
     from napari_cfm.slides.open import open_slide
     from napari_cfm.slides.options import SlideOptions
     from napari_cfm.slides.slide import ORDINARY_PX
-    from napari_cfm.quadrats.comparison import compare
-    from napari_cfm.quadrats.maps import tissue_map
-    from napari_cfm.quadrats.display import result_lines
 
     size = quadrat_size(side_px, side_um, side_percent)
     SlideOptions().changed("--mpp", mpp=mpp)

@@ -37,4 +37,6 @@ def rank_genes(
         counts = {"genes": len(ranking.frame), "predicted": ranking.frame["significant"].sum()}
         print_json({**counts, "held_out": ranking.scheme, "untested": ranking.untested})
     else:
-        print_top(ranking.summary(), ranking.frame, ["gene", "r", "q", "r_colour", "r_density"], out)
+        print_top(
+            ranking.summary(), ranking.frame, ["gene", "r", "q", "r_colour", "r_density", "r_cancer"], out
+        )

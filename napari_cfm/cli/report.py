@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shlex
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,14 +13,13 @@ import typer
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import portion
 from napari_cfm.cli.common import AsJson, note, print_json, progress_bar, with_encoding
-from napari_cfm.cli.image_options import ImageOptions, with_image_options
+from napari_cfm.cli.image_options import ImageOptions, Organ, with_image_options
 from napari_cfm.cli.quadrat import SidePercent, SidePx, SideUm, quadrat_size
 
 if TYPE_CHECKING:
-    from napari_cfm.results.records import ImageRecord
-    from napari_cfm.models.model import Model
     from napari_cfm.project.cases import Case
     from napari_cfm.report.document import Chapter
+    from napari_cfm.results.image import ImageResults
 
 _MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".json")
 
@@ -37,6 +37,7 @@ def report(
         list[Path] | None,
         _file("M.cfm", "May be repeated. Without a cell or tile model, H&E gets the starter."),
     ] = None,
+    organ: Organ = "",
     ihc: Annotated[Path | None, _file("IMAGE", "For one image: its IHC section, which is aligned.")] = None,
     cytokeratin: Annotated[Path | None, _file("IMAGE", "For one image: its cytokeratin section.")] = None,
     points: Annotated[
@@ -61,11 +62,11 @@ def report(
 ) -> None:
     """Write one self-contained HTML report for a case or a cohort."""
     command = _command_line(dict(locals()))
-    from napari_cfm.sections.saved import SavedSection, SectionSettings
     from napari_cfm.project.cases import Case
     from napari_cfm.project.storage import is_project
     from napari_cfm.report import cohort
     from napari_cfm.report.document import check_report_path, write_report
+    from napari_cfm.sections.saved import SavedSection, SectionSettings
     from napari_cfm.slides.folders import is_image_folder
     from napari_cfm.slides.open import image_stem
 
@@ -84,16 +85,17 @@ def report(
     with progress_bar() as bar:
         progress = portion(bar, 0, 0.85)
         if is_cohort:
-            records, stored = _read_cohort(source, image_options)
-            models = _models(model or stored, not model or _are_he(records))
-            chapters, failures = cohort.cases_chapters(records, models, size, not model, command, progress)
+            images, count = _read_cohort(source, model or [], organ, image_options)
+            chapters, failures = cohort.cases_chapters(images, count, size, command, progress)
         elif not is_results:
             case = Case(image=source, options=image_options)
             settings = SectionSettings(threshold=dab_threshold) if dab_threshold else SectionSettings()
             paths: dict[Any, Path | None] = {"ihc": ihc, "cytokeratin": cytokeratin}
             given = {role: SavedSection(path, settings) for role, path in paths.items() if path}
             ki67_threshold = settings.threshold if with_ki67 else None
-            chapters = _one_case(case, model or [], given, points, ki67_threshold, size, command, progress)
+            chapters = _one_case(
+                case, model or [], organ, given, points, ki67_threshold, size, command, progress
+            )
         title = (
             source.resolve().parent.name if source.name == "project.json" else image_stem(source.resolve())
         )
@@ -124,53 +126,44 @@ def _command_line(arguments: dict[str, Any]) -> str:
         for value in given if isinstance(given, list) else [given]:
             if value is True:
                 words.append(flag)
-            elif value is not None and value is not False:
+            elif value is not None and value is not False and value != "":
                 words += [flag, value.name if isinstance(value, Path) else str(value)]
     return shlex.join(words)
 
 
-def _read_cohort(source: Path, image_options: ImageOptions) -> tuple[list[ImageRecord], list[Path]]:
-    """Its images, and a project's models."""
-    from napari_cfm.results.records import ImageRecord, records_of
-    from napari_cfm.project.project import Project
-    from napari_cfm.project.reading import is_project_path, read_cases
-
-    models = []
-    if is_project_path(source):
-        with Project.open(source, read_only=True) as project:
-            records, models = records_of(project), project.model_files()
-    else:
-        records = list(map(ImageRecord, read_cases(source, need_points=False)))
-    if not records:
-        raise CfmError(f"{source}: lists no images. Add some first.")
-    cases = [replace(each.case, options={**each.case.options, **image_options}) for each in records]
-    return [replace(each, case=case) for each, case in zip(records, cases, strict=True)], models
-
-
-def _are_he(records: list[ImageRecord]) -> bool:
-    return all(each.case.options.get("modality", "he") == "he" for each in records)
-
-
-def _models(paths: list[Path], needs_classifier: bool) -> list[Model]:
-    """Where two models of a stain map the same target, the later one counts."""
-    from napari_cfm.models.cell.starter import starter_model
+def _read_cohort(
+    source: Path, model_paths: list[Path], organ: str, image_options: ImageOptions
+) -> tuple[Iterator[ImageResults], int]:
+    """Its images one by one, so that each one's results can be let go; and their number."""
     from napari_cfm.models.store import load_model
+    from napari_cfm.project.reading import is_project_path, read_cases
+    from napari_cfm.results.image import ImageResults
+    from napari_cfm.results.records import ImageRecord
+    from napari_cfm.results.shelf import Shelf
+    from napari_cfm.results.study import open_project
 
-    models: list[Model] = []
-    for model in map(load_model, paths):
-        stain, targets = model.card.modality, set(model.card.targets)
-        models = [
-            each for each in models if each.card.modality != stain or targets.isdisjoint(each.card.targets)
-        ]
-        models.append(model)
-    if needs_classifier and all(model.card.kind == "molecular" for model in models):
-        models.insert(0, starter_model())
-    return models
+    if is_project_path(source):
+        images = open_project(source, read_only=True).all_results()
+    else:
+        images = [ImageResults(ImageRecord(case)) for case in read_cases(source, need_points=False)]
+    if not images:
+        raise CfmError(f"{source}: lists no images. Add some first.")
+    shelf = Shelf.of(map(load_model, model_paths))
+
+    def as_asked(image: ImageResults) -> ImageResults:
+        case = replace(image.record.case, options={**image.record.case.options, **image_options})
+        recipe = image.project_recipe.changed(organ=organ or image.project_recipe.organ)
+        image = replace(image, record=replace(image.record, case=case), project_recipe=recipe)
+        recipe = recipe.changed(cell_models={}, heatmap_methods={})
+        return replace(image, shelf=shelf, project_recipe=recipe) if model_paths else image
+
+    return (as_asked(images.pop(0)) for _ in range(len(images))), len(images)
 
 
 def _one_case(
     case: Case,
     model_paths: list[Path],
+    organ: str,
     sections: dict[Any, Any],
     points: Path | None,
     ki67_threshold: float | None,
@@ -178,20 +171,35 @@ def _one_case(
     command: str,
     progress: Any,
 ) -> list[Chapter]:
-    from napari_cfm.results.records import ImageRecord
     from napari_cfm.annotations.exchange import read_cells
-    from napari_cfm.ihc.ki67 import count_ki67
+    from napari_cfm.models.finding import can_find_cells
+    from napari_cfm.models.store import load_model
     from napari_cfm.report.case import case_chapters
-    from napari_cfm.report.cohort import findings_of
+    from napari_cfm.report.findings import Findings
+    from napari_cfm.results.image import ImageResults
+    from napari_cfm.results.recipe import Recipe
+    from napari_cfm.results.records import ImageRecord
+    from napari_cfm.results.shelf import Shelf
+    from napari_cfm.scores.ki67 import count_ki67
 
     if ki67_threshold is not None and "ihc" not in sections:
         case = replace(case, options={"modality": "hdab", **case.options})
     case = replace(case, slide=(slide := case.open()))
     if points is not None:
         case = replace(case, cells=read_cells(points, slide), complete=True)
-    models = _models(model_paths, slide.modality == "he")
-    found = findings_of(ImageRecord(case, sections=sections), models, progress=portion(progress, 0, 0.2))
-    found.analyse(size, progress=portion(progress, 0.2, 0.9))
+    models = list(map(load_model, model_paths))
+    for each in models:
+        each.downsample_for(slide)
+    image = ImageResults(
+        ImageRecord(case, sections=sections), Shelf.of(models), Recipe().changed(organ=organ)
+    )
+    found = Findings(image.analyse(progress=portion(progress, 0, 0.7)))
+    classifiers = [each for each in models if each.card.kind != "molecular"]
+    found.numbers_cells = bool(points) or (
+        any(map(can_find_cells, classifiers)) if classifiers else slide.modality == "he"
+    )
+    found.complete(portion(progress, 0.7, 0.8))
+    found.test(size, progress=portion(progress, 0.8, 0.9))
     if ki67_threshold is not None:
         found.ki67_slide = found.ihc.slide if found.ihc else slide
         cancer = next(

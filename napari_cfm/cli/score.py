@@ -10,25 +10,46 @@ import typer
 from napari_cfm.base.errors import CfmError
 from napari_cfm.cli.batch import parse_region
 from napari_cfm.cli.common import AsJson, note, print_json, progress_bar
-from napari_cfm.cli.image_options import ImageOptions, with_image_options
+from napari_cfm.cli.image_options import ImageOptions, Organ, with_image_options
 
 if TYPE_CHECKING:
-    from napari_cfm.spatial.cell_statistics import Measure
+    from napari_cfm.models.model import Model
+    from napari_cfm.scores.measures import Measure
+
+CountedCells = Annotated[
+    Literal["all", "tumour"] | None,
+    typer.Option(help="Which cells count. By default tumour cells for a nuclear stain, HER2 and PD-L1."),
+]
 
 
 @with_image_options
 def score(
-    image: Annotated[Path, typer.Argument(help="An H-DAB or fluorescence image, or a whole slide.")],
+    image: Annotated[Path, typer.Argument(help="An IHC or fluorescence image, or a whole slide.")],
+    marker: Annotated[
+        str, typer.Option(metavar="NAME", help="Follow the rules of Ki67, ER, PR, HER2, PD-L1, CD3 or CD8.")
+    ] = "",
     compartment: Annotated[
-        Literal["nucleus", "cytoplasm"], typer.Option(help="cytoplasm is a ring of 2 µm around the nucleus.")
-    ] = "nucleus",
-    thresholds: Annotated[
-        str,
-        typer.Option(metavar="A,B,C", help="DAB's optical densities above which a cell is 1+, 2+ and 3+."),
-    ] = "0.2,0.4,0.6",
-    model: Annotated[
-        Path | None, typer.Option(metavar="M.cfm", help="A cancer model for H-DAB: score only cancer cells.")
+        Literal["nucleus", "cytoplasm", "membrane"] | None,
+        typer.Option(help="Where to measure. By default where the picture shows the stain."),
     ] = None,
+    cells: CountedCells = None,
+    thresholds: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B,C", help="The optical densities of 1+, 2+ and 3+; 0.2,0.4,0.6 but in membranes."
+        ),
+    ] = None,
+    chromogen: Annotated[
+        Literal["brown", "red"] | None, typer.Option(help="Which to measure, where there are two.")
+    ] = None,
+    pick: Annotated[
+        str | None, typer.Option(metavar="X,Y", help="Measure the colour that the stain has at this pixel.")
+    ] = None,
+    model: Annotated[
+        Path | None,
+        typer.Option(metavar="M.cfm", help="Your model of cancer in IHC: score only its cancer cells."),
+    ] = None,
+    organ: Organ = "",
     hotspot_cells: Annotated[
         int, typer.Option(min=10, max=100_000, metavar="N", help="The hotspot's number of cells.")
     ] = 500,
@@ -62,11 +83,13 @@ def score(
     from napari_cfm.annotations.exchange import check_writable_format
     from napari_cfm.annotations.nucleus_files import write_measured
     from napari_cfm.annotations.regions import outline_of
-    from napari_cfm.models.store import load_model
-    from napari_cfm.scores.grades import checked_thresholds
-    from napari_cfm.scores.ihc import COLOURS, IhcScore, IhcSettings, measure_ihc
+    from napari_cfm.scores.areas import TissueArea
+    from napari_cfm.scores.ihc import COLOURS, IhcScore
+    from napari_cfm.scores.measuring import measure_ihc
     from napari_cfm.scores.phenotypes import Phenotypes, PhenotypeSettings, measure_channels, parse_phenotype
+    from napari_cfm.scores.settings import IhcSettings
     from napari_cfm.slides.open import open_slide
+    from napari_cfm.stains.separation import picked_colour
     from napari_cfm.tissue.finding import tissue_of
 
     slide, window, no_corrections = open_slide(image, **image_options), parse_region(region), np.empty((0, 3))
@@ -99,29 +122,51 @@ def score(
             }
         else:
             settings = IhcSettings(
+                marker=marker,
                 compartment=compartment,
-                thresholds=checked_thresholds(
-                    tuple(_number(each, "--thresholds") for each in thresholds.split(","))
-                ),
+                counted=cells,
+                thresholds=_numbers(thresholds, "--thresholds", "0.2,0.4,0.6") if thresholds else None,
+                chromogen=chromogen,
+                colour=picked_colour(slide, np.array(_numbers(pick, "--pick", "120,80")[::-1]))
+                if pick
+                else None,
+                is_negative=negative,
                 field_kind="um" if hotspot_um else "cells",
                 field_size=hotspot_um or hotspot_cells,
             )
-            measured = measure_ihc(
-                slide, load_model(model) if model else None, regions, progress, is_negative=negative
-            )
-            scored = IhcScore(measured, settings, no_corrections)
+            measured = measure_ihc(slide, tumour_model(model, organ), regions, progress, settings=settings)
+            scored = IhcScore(measured, settings, tissue_mm2=TissueArea(slide, regions).mm2)
             if not scored.grades.cells:
                 raise CfmError(f"{slide.name}: {scored.sentence} Check the cancer model.")
             notes, result = scored.notes, scored.as_dict()
+            if scored.limit:
+                note(f"Note: {scored.limit}")
             not_said = [
                 each for each in scored.measures() if not each.name.startswith(("Positive: ", "H-", "Allred"))
             ]
-            lines = [scored.sentence, *_lines(not_said), *filter(None, [scored.why_no_hotspot])]
+            lines = [
+                scored.sentence,
+                f"Counted: {scored.counted}",
+                *_lines(not_said),
+                *filter(None, [scored.why_no_hotspot]),
+            ]
     if out is not None:
         write_measured(out, *scored.labelled(), COLOURS if isinstance(scored, IhcScore) else scored.colours)
     for remark in notes:
         note(f"Warning: {remark}")
     print_json(result | {"tissue": tissue_of(slide).summary()}) if as_json else typer.echo("\n".join(lines))
+
+
+def tumour_model(path: Path | None, organ: str) -> Model | None:
+    """The user's own, or else the starter for IHC of the organ."""
+    from napari_cfm.models.cell.starter import starter_for
+    from napari_cfm.models.store import load_model
+    from napari_cfm.scores.measuring import check_cancer_model
+
+    if path is None:
+        return starter_for("hdab", organ)
+    check_cancer_model(model := load_model(path), path.name)
+    return model
 
 
 def _lines(measures: list[Measure]) -> list[str]:
@@ -134,6 +179,12 @@ def _number(text: str, option: str) -> float:
     if not abs(value := parse_number(text.strip())) < float("inf"):
         raise CfmError(f"{option}: {text!r} is not a number. Write it as 0.25.")
     return value
+
+
+def _numbers(text: str, option: str, example: str) -> Any:
+    if text.count(",") != example.count(","):
+        raise CfmError(f"{option}: {text!r} is not {example.count(',') + 1} numbers. Write it as {example}.")
+    return tuple(_number(each, option) for each in text.split(","))
 
 
 def _cutoff(text: str, channels: tuple[str, ...]) -> tuple[str, float]:

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from difflib import get_close_matches
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
@@ -30,7 +29,10 @@ def view(
 
     SlideOptions().changed("Options", **image_options)
     for path in files or ():
-        _check_exists(path)
+        if not path.exists():
+            raise CfmError(
+                f"{path}: there is no such file or command. Check the name, or see `napari-cfm --help`."
+            )
     _check_window_can_open()
 
     import napari
@@ -39,19 +41,6 @@ def view(
 
     launch([path.absolute() for path in files or ()], image_options)
     napari.run()
-
-
-def _check_exists(path: Path) -> None:
-    from napari_cfm.cli.main import COMMANDS
-
-    if not path.exists():
-        meant = [] if path.suffix else get_close_matches(str(path), COMMANDS, n=1)
-        advice = (
-            f"Did you mean `napari-cfm {meant[0]}`?"
-            if meant
-            else "Check the name, or see `napari-cfm --help`."
-        )
-        raise CfmError(f"{path}: there is no such file or command. {advice}")
 
 
 def _check_window_can_open() -> None:

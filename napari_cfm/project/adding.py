@@ -9,13 +9,14 @@ from napari_cfm.base.progress import Progress, silent
 from napari_cfm.project.cases import Case
 from napari_cfm.project.image_paths import is_there
 from napari_cfm.project.manifest import read_manifest
-from napari_cfm.slides.folders import images_in, is_image_folder
+from napari_cfm.slides.folders import images_in, is_image_folder, passed_over
 from napari_cfm.slides.open import open_source
 
 
 class Additions(NamedTuple):
     cases: list[Case]
     problems: list[str]
+    passed_over: Sequence[str] = ()
 
 
 def from_files(paths: Sequence[Path], progress: Progress = silent) -> Additions:
@@ -34,11 +35,13 @@ def from_files(paths: Sequence[Path], progress: Progress = silent) -> Additions:
 def from_folder(folder: Path, progress: Progress = silent) -> Additions:
     try:
         paths = [folder] if is_image_folder(folder) else images_in(folder)
+        others = [] if paths == [folder] else passed_over(folder, paths)
     except OSError as error:
         raise CfmError(f"{folder}: could not be read ({error.strerror}). Choose another folder.") from error
     if not paths:
-        raise CfmError(f"{folder}: there are no images directly in it. Choose the folder that holds them.")
-    return from_files(paths, progress)
+        refusal = f"{folder}: there are no images directly in it that can be read."
+        raise CfmError(" ".join([refusal, *others, "Choose the folder that holds them."]))
+    return from_files(paths, progress)._replace(passed_over=others)
 
 
 def from_manifest(path: Path, progress: Progress = silent) -> Additions:

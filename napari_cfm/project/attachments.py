@@ -22,7 +22,7 @@ class Attachments(Document):
 
     def store_model(self, name: str, content: bytes) -> Path:
         """Keep a model's bytes, in place of the last one of that name. Any thread may call this."""
-        return self._store(self.models_folder / f"{_file_name(name)}.cfm", content)
+        return self._store(self.models_folder / f"{file_name(name)}.cfm", content)
 
     def model_files(self) -> list[Path]:
         """The project's models, oldest first."""
@@ -31,10 +31,10 @@ class Attachments(Document):
 
     def store_file(self, name: str, content: bytes, image: int | None = None) -> Path:
         """Keep something large, such as an alignment. With an `image`, any thread may call this."""
-        return self._store(self.files_folder(image) / _file_name(name), content)
+        return self._store(self.files_folder(image) / file_name(name), content)
 
     def stored_file(self, name: str, image: int | None = None) -> Path | None:
-        path = self.files_folder(image) / _file_name(name)
+        path = self.files_folder(image) / file_name(name)
         return path if path.is_file() else None
 
     def image_data(self, key: str, image: int | None = None) -> Any:
@@ -66,7 +66,7 @@ class Attachments(Document):
         return path
 
 
-def _file_name(name: str) -> str:
+def file_name(name: str) -> str:
     """One that every system accepts. Different names stay different: markers are called `ESR1|ER-alpha`."""
     plain = re.sub(r"[^\w +.-]|^[. ]|[. ]$", "_", name)[-60:]
     if plain == name and not re.match(r"(con|prn|aux|nul|com\d|lpt\d)?(\.|$)", name, re.IGNORECASE):

@@ -52,6 +52,13 @@ class Corrections(Attachments):
         )
         self._set_regions(f"change the region {name}", regions.values(), image)
 
+    def reshape_named_region(self, name: str, polygon: np.ndarray, image: int | None = None) -> None:
+        regions = [
+            NamedRegion.around(name, polygon, each.is_excluded) if each.name == name else each
+            for each in self.named_regions(image)
+        ]
+        self._set_regions(f"reshape the region {name}", regions, image)
+
     def remove_named_regions(self, names: Iterable[str], image: int | None = None) -> None:
         gone = set(names)
         self._set_regions(
@@ -79,6 +86,11 @@ class Corrections(Attachments):
         others = [each for each in entry.regraded if each[:2] != place]
         title = "remove a scored cell" if grade < 0 else "regrade a cell"
         self._commit(title, SetImage(entry.id, {"regraded": [*others, (*place, grade)]}))
+
+    def set_regraded(self, regraded: np.ndarray, image: int | None = None, undoable: bool = True) -> None:
+        listed = [(round(x, 1), round(y, 1), int(grade)) for y, x, grade in regraded.tolist()]
+        title = "drop the last section's corrected grades" if undoable else None
+        self._commit(title, SetImage(self._id(image), {"regraded": listed}))
 
     def _set_regions(self, title: str, regions: Iterable[NamedRegion], image: int | None) -> None:
         if (new := tuple(regions)) != self.named_regions(image):

@@ -299,7 +299,7 @@ def project_folder(path: Path | str) -> Path:
 def project_name(folder: Path) -> str:
     if folder.parent != user_data.automatic_folder():
         return folder.name
-    return f"Untitled, {folder.name[:16].replace('.', ':')}"
+    return f"Untitled, {folder.name[:16]}"
 
 
 def _new_storage(folder: Path, state: State, copy_from: Path | None = None) -> Storage:

@@ -1,4 +1,4 @@
-"""A project's files as text, and back. docs/projects.md describes them."""
+"""A project's files as text, and back. docs/formats.md describes them."""
 
 import json
 from collections.abc import Iterable

@@ -12,7 +12,8 @@ from napari_cfm.annotations.exchange import read_and_warn
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.numbers import is_missing, is_spreadsheet_error, parse_number
 from napari_cfm.base.progress import Progress, silent
-from napari_cfm.base.tables import SUMMARIES, column_key, read_table
+from napari_cfm.base.table_margins import is_summary
+from napari_cfm.base.tables import column_key, read_table
 from napari_cfm.project.cases import Case, with_short_own_patients
 
 _COLUMNS = {
@@ -69,7 +70,7 @@ def read_manifest(
             raise CfmError(
                 f"{where}: {name} is {row[name]}, a spreadsheet's error. Correct it, or leave it blank."
             )
-        if column_key(row["image"]) in SUMMARIES and not _beside(path, row["image"]).exists():
+        if is_summary(row["image"]) and not _beside(path, row["image"]).exists():
             raise CfmError(f"{where} is {row['image']!r}, not an image. Delete the line.")
         case = Case(
             image=_beside(path, row["image"]),
@@ -101,6 +102,13 @@ def linked_files(path: Path, columns: Sequence[str]) -> list[tuple[int, dict[str
         )
         for line, cells in table.numbered_rows()
     ]
+
+
+def column_texts(path: Path, column: str) -> list[str]:
+    """For each case, what stands under a further column; blank if there is none."""
+    table = read_table(path, is_header=_is_header)
+    at = table.find(column)
+    return ["" if at is None else cells[at] for cells in table.rows()]
 
 
 def _beside(manifest: Path, name: str) -> Path:

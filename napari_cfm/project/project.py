@@ -120,6 +120,14 @@ class Project(Corrections):
             changes += [SetImage(entry.id, {"options": new})] if new != entry.options else []
         self._commit(f"change the settings of {counted(len(changes), 'image')}", *changes)
 
+    def set_patient(self, images: Iterable[int], patient: str) -> None:
+        changes = [
+            SetImage(each.id, {"patient": patient})
+            for each in map(self.image, images)
+            if each.patient != patient
+        ]
+        self._commit(f"change the patient of {counted(len(changes), 'image')}", *changes)
+
     def remove_images(self, images: Iterable[int]) -> None:
         changes = [SetImage(self._id(image), {"removed": True}) for image in images]
         self._commit(f"remove {counted(len(changes), 'image')}", *changes)

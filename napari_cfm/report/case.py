@@ -5,30 +5,29 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.colors import ListedColormap
 
-from napari_cfm.annotations.named_regions import exclusions_text
 from napari_cfm.base.geometry import Window
-from napari_cfm.cohort.reliability import beats_chance
 from napari_cfm.cohort.training import verdict
 from napari_cfm.heatmaps.colours import colour_table
-from napari_cfm.ihc import composites
+from napari_cfm.models.model import Model, beats_chance
+from napari_cfm.quadrats.display import statistics_text
+from napari_cfm.renderings import composites
 from napari_cfm.renderings.pictures import Rendering, heatmap_rendering, papers_comparison, section_rendering
-from napari_cfm.sections.saved import ROLES
-from napari_cfm.sections.section import Section
-from napari_cfm.sections.signals import usual_marker
-from napari_cfm.ihc.stains import Stains
-from napari_cfm.models.model import Model
-from napari_cfm.report.cells import cell_blocks, counts_sentence, ki67_blocks, score_blocks
+from napari_cfm.report.cells import cell_blocks, headline_blocks, ki67_blocks, region_blocks, score_blocks
 from napari_cfm.report.document import Block, Chapter, Illustration, ReportTable, Text
 from napari_cfm.report.figures import FigurePanel, pictures_figure
 from napari_cfm.report.findings import Findings
 from napari_cfm.report.quadrat_figures import quadrat_rows, quadrats_on, sensitivity_figure
 from napari_cfm.report.spot_figures import agreement_figure
+from napari_cfm.sections.saved import ROLES
+from napari_cfm.sections.section import Section
+from napari_cfm.sections.signals import usual_marker
 from napari_cfm.slides.options import MODALITY_NAMES
-from napari_cfm.quadrats.display import statistics_text
+from napari_cfm.stains.separation import Stains
 from napari_cfm.tissue.finding import tissue_of
 
 _PICTURE_PX = 1000
 _PICTURES_A_FIGURE = 6
+_SCALES = {"paper": "each tile at full range", "lrp": "the relevance of single pixels (LRP)"}
 _MODEL_KINDS = {"tile": "Tile classifier", "cell": "Cell classifier", "molecular": "Marker model"}
 
 
@@ -52,6 +51,7 @@ def case_chapters(found: Findings, command: str = "") -> list[Chapter]:
         Chapter("IHC", _sections(found)),
         Chapter("Cells", cell_blocks(found)),
         Chapter("Scores", score_blocks(found)),
+        Chapter("Regions", region_blocks(found)),
         Chapter("Ki67", ki67_blocks(found)),
         Chapter("Co-localisation", _quadrats(found)),
         Chapter("Check against a measurement", _check(found)),
@@ -63,7 +63,7 @@ def case_chapters(found: Findings, command: str = "") -> list[Chapter]:
 def _summary(found: Findings) -> list[Block]:
     slide = found.slide
     size = f"{slide.mpp:.3g} µm per pixel" if slide.mpp else "pixel size unknown"
-    patient = f"Patient {found.patient}. " if found.patient else ""
+    patient = f"Patient {found.image.record.patient}. " if found.image.record.patient else ""
     pixels = f"{slide.shape[1]:,} × {slide.shape[0]:,} pixels"
     about = f"{patient}{slide.name}: {MODALITY_NAMES[slide.modality]}, {pixels}, {size}."
     verdicts = [
@@ -74,21 +74,13 @@ def _summary(found: Findings) -> list[Block]:
         *(f"{each.title}: {each.sentence}" for each in found.comparisons),
         *([found.check.sentence] if found.check else []),
         *([found.ki67.sentence] if found.ki67 else []),
-        *([found.ihc_score.sentence] if found.ihc_score else []),
     ]
     return [
         Text(about),
-        *(
-            Text(each)
-            for each in (
-                tissue_of(slide).sentence,
-                exclusions_text(found.record.regions),
-                counts_sentence(found),
-            )
-            if each
-        ),
-        *(Text(verdict, "verdict") for verdict in verdicts),
+        Text(tissue_of(slide).sentence),
+        *headline_blocks(found.whole),
         *chance_warnings(found.models),
+        *(Text(verdict, "verdict") for verdict in verdicts),
         *(Text(warning, "warning") for warning in found.warnings),
     ]
 
@@ -101,8 +93,10 @@ def _images(found: Findings) -> list[Block]:
         if found.heatmaps
         else ""
     )
-    others = [name for name in found.heatmaps if name not in ("cancer", "lymphocyte", found.marker)]
-    shown += [heatmap_rendering(found.slide, found.heatmaps[name], found.colours) for name in others]
+    others = [
+        name for name in found.heatmaps if name not in ("cancer", "epithelial", "lymphocyte", found.marker)
+    ]
+    shown += [heatmap_rendering(found.slide, found.heatmaps[name], found.colours(name)) for name in others]
     return [
         _illustration("heatmaps", found, shown[start : start + _PICTURES_A_FIGURE], "" if start else caption)
         for start in range(0, len(shown), _PICTURES_A_FIGURE)
@@ -261,7 +255,7 @@ def _settings(found: Findings) -> ReportTable:
         top, left, *_ = extent = heatmap.extent
         part = f"x {left}, y {top}, {extent.shape[1]} × {extent.shape[0]} px"
         area = "the whole image" if extent == Window.whole(slide.shape) else part
-        scale = "each tile at full range" if heatmap.view == "paper" else "the model's scale"
+        scale = _SCALES.get(heatmap.view, "the model's scale")
         rows.append(
             [f"Heatmap: {name}", f"model {heatmap.model_identity[:12] or 'unknown'}; {area}; {scale}"]
         )
@@ -290,13 +284,7 @@ def _settings(found: Findings) -> ReportTable:
         )
     if found.ki67 is not None:
         rule = f"DAB above {found.ki67.threshold:g}; nuclei of {found.ki67.diameter_px:.1f} px"
-        rows.append(["Ki67", f"{rule}; {_stains_text(found.ki67.stains)}"])
-    regions = {
-        "Quadrats": found.quadrat_region,
-        "Cells": found.cell_regions,
-        "Ki67": found.ki67.region if found.ki67 else (),
-    }
-    rows += [
-        [f"{name}: region (x,y)", _corners_text(region)] for name, region in regions.items() if len(region)
-    ]
+        rows.append(["Ki67", f"{rule}; {_stains_text(found.ki67.measured.staining.stains)}"])
+    if len(found.quadrat_region):
+        rows.append(["Quadrats: region (x,y)", _corners_text(found.quadrat_region)])
     return ReportTable("settings", ["Setting", "Value"], rows, is_numeric=False)

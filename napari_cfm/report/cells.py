@@ -3,114 +3,136 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.patches import Polygon
 
-from napari_cfm.annotations.exchange import complete_colours
-from napari_cfm.annotations.named_regions import area_polygons
-from napari_cfm.annotations.nuclei import Nuclei, counts_text
-from napari_cfm.annotations.regions import shared_polygons
-from napari_cfm.base.errors import CfmError
-from napari_cfm.ihc import ki67
+from napari_cfm.annotations.corrections import sources_text
+from napari_cfm.annotations.nuclei import Nuclei
 from napari_cfm.renderings.overlays import outline_rendering, rgb
 from napari_cfm.report.document import Block, Illustration, ReportTable, Text
-from napari_cfm.report.figures import FigurePanel, pictures_figure
+from napari_cfm.report.figures import FigurePanel, pictures_figure, plain
 from napari_cfm.report.findings import Findings
-from napari_cfm.scores import ihc, tumour
+from napari_cfm.results.figures import Figure
+from napari_cfm.results.image import Row
+from napari_cfm.results.kinds import IHC_SCORE
+from napari_cfm.results.table import TableRow, as_frame
+from napari_cfm.scores import ihc
+from napari_cfm.scores.tumour import TUMOUR_CAVEAT
 from napari_cfm.slides.slide import Slide
-from napari_cfm.spatial.cell_statistics import Measure, cell_statistics
 
 _PICTURE_PX = 1000
-_MAX_DOTS = 50_000
+_MAX_DOTS, _MOST_NAMES = 50_000, 100
 
 
-def counts_sentence(found: Findings) -> str:
-    if found.statistics is None:
-        return ""
-    counts = counts_text(found.statistics.counts)
-    return f"Cells: {counts or 'none'} ({found.cells_source})."
+def headline_blocks(row: Row) -> list[Block]:
+    def line(figure: Figure) -> str:
+        subject = "IHC, " * (figure.kind == IHC_SCORE.name)
+        return f"{subject}{figure.name}: {figure.text}, {figure.check_text}. {figure.out_of_date}".strip()
+
+    return [Text(line(each), "verdict") for each in row.figures[:3]]
 
 
 def cell_blocks(found: Findings) -> list[Block]:
-    if found.statistics is None:
+    image, figures = found.image, found.of_cells
+    if image.nuclei is None or not figures:
         return []
-    measures = found.statistics.measures()
-    remark = (
-        f"Counted in {'a part of the' if len(found.cell_regions) else 'the whole'} image: "
-        f"{found.cells_source}."
-    )
-    if not found.cells_are_complete:
-        measures = [each for each in measures if each.name.startswith("Count") and " in " not in each.name]
-        remark += " Not every cell is marked, so shares and densities would mislead and are left out."
-    blocks: list[Block] = [Text(remark)]
-    if found.nuclei is not None:
-        nuclei = found.nuclei[found.statistics.was_counted]
-        blocks.append(
-            _nuclei_figure("cells", found.slide, nuclei, complete_colours(nuclei.cells, found.record.colours))
-        )
-    blocks += [_measures("cells", measures), *_by_region(found)]
-    if found.tumour is not None:
-        blocks += [
-            _measures("tumour areas", found.tumour.measures(found.cell_regions)),
-            Text(tumour.CAVEAT, "note"),
-        ]
-    return blocks
+    cells = image.statistics().cells
+    areas = [each for each in figures if TUMOUR_CAVEAT in each.caveats]
+    blocks: list[Block] = [
+        Text(f"{figures[0].source} The cells are {sources_text(cells)}."),
+        _nuclei_figure("cells", found.slide, cells, image.colours),
+        _figures_table("cells", [each for each in figures if each not in areas], found.numbers_cells),
+    ]
+    return [*blocks, _figures_table("tumour areas", areas)] if areas else blocks
 
 
 def score_blocks(found: Findings) -> list[Block]:
-    blocks: list[Block] = []
-    if (score := found.ihc_score) is not None:
-        thresholds = ", ".join(f"{each:g}" for each in score.settings.thresholds)
-        blocks += [
-            Text(f"{found.scored_section or found.slide.name}: {score.sentence}"),
-            _nuclei_figure("scored cells", found.slide, score.labelled()[0], ihc.COLOURS),
-            _measures("scores", score.measures()),
-            Text(f"DAB in the {score.settings.compartment} is 1+, 2+ and 3+ above {thresholds}.", "note"),
+    image, figures = found.image, [each for each in found.whole.figures if each not in found.of_cells]
+    if not figures:
+        return []
+    if (phenotypes := image.phenotypes()) is not None:
+        picture = _nuclei_figure("phenotypes", found.slide, phenotypes.labelled()[0], phenotypes.colours)
+        return [Text(figures[0].source), picture, _figures_table("phenotypes", figures)]
+    score = image.score()
+    assert score is not None
+    return [
+        Text(f"{figures[0].source} {score.sentence}"),
+        _nuclei_figure("scored cells", found.slide, score.labelled()[0], ihc.COLOURS),
+        _figures_table("scores", figures),
+    ]
+
+
+def region_blocks(found: Findings) -> list[Block]:
+    """The regions on the image, and each one's headline figures."""
+    regions, slide = found.image.record.regions, found.slide
+    if not regions:
+        return []
+    figure = pictures_figure(
+        [FigurePanel("Regions", slide.thumbnail(_PICTURE_PX)[0], slide.shape, slide.mpp)], at_least=1
+    )
+    axes, look = figure.axes[0], {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
+    for place, region in enumerate(regions):
+        colour, (rows, columns) = "#ff1f3d" if region.is_excluded else "#0050ff", region.polygon.T
+        hatch = "//" * region.is_excluded
+        axes.add_artist(Polygon(np.column_stack([columns, rows]), fill=False, color=colour, hatch=hatch))
+        if place < _MOST_NAMES:
+            axes.text(
+                columns[rows.argmin()],
+                rows.min(),
+                plain(region.name[:30]),
+                color=colour,
+                size=7,
+                bbox=look,
+                clip_on=True,
+            )
+    picture = Illustration("regions", figure, "Hatched regions are left out.", is_numbered=False)
+    return [picture, *all_figures_blocks([TableRow(row, "", ()) for row in found.rows], "regions")]
+
+
+def all_figures_blocks(table: Sequence[TableRow], name: str = "figures") -> list[Block]:
+    """It shows each row's headline figures, and its file holds the whole table."""
+    frame = as_frame(table)
+    full = list(frame.columns), frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    shown = [
+        [
+            row.image,
+            row.region,
+            figure.name,
+            figure.text,
+            figure.out_of_date or figure.check_text,
+            figure.source,
         ]
-    if (phenotypes := found.phenotypes) is not None:
-        cells = phenotypes.labelled()[0]
-        limits = ", ".join(f"{name} {phenotypes.thresholds[name]:g}" for name in phenotypes.measured.markers)
-        blocks += [
-            _nuclei_figure("phenotypes", found.slide, cells, phenotypes.colours),
-            _measures("phenotypes", phenotypes.measures(found.slide)),
-            Text(f"Positive above: {limits}.", "note"),
-        ]
-    return blocks
+        for row, *_ in table
+        for figure in row.figures[:3]
+    ]
+    header = ["Image", "Region", "Figure", "Value", "Checked", "Made by"]
+    return [ReportTable(name, header, shown, full=full, is_numeric=False, is_numbered=False)]
 
 
 def ki67_blocks(found: Findings) -> list[Block]:
     if (result := found.ki67) is None:
         return []
-    colours = {name: "#" + bytes(colour).hex() for name, colour in ki67.COLOURS.items()}
     caption = "The interval covers the luck of sampling, not errors of staining or detection."
     counts = [[result.positive, result.negative, f"{result.index:.3f}"]]
     return [
         Text(result.sentence),
-        _nuclei_figure("ki67", found.ki67_slide or found.slide, result.labelled, colours, caption),
+        _nuclei_figure(
+            "ki67", found.ki67_slide or found.slide, result.score.labelled()[0], ihc.COLOURS, caption
+        ),
         ReportTable("ki67", ["Positive", "Negative", "Index"], counts, is_numeric=False),
     ]
 
 
-def _measures(name: str, measures: Sequence[Measure]) -> ReportTable:
-    full = ["measure", "value", "unit"], [list(each) for each in measures]
-    shown = [[each.name, each.text] for each in measures]
-    return ReportTable(name, ["Measure", "Value"], shown, full=full, is_numbered=name == "cells")
-
-
-def _by_region(found: Findings) -> list[Block]:
-    if found.nuclei is None or found.found is None:
-        return []
-    names, rows, regions = list(found.nuclei.counts()), [], found.record.regions
-    for region in (each for each in regions if not each.is_excluded):
-        try:
-            polygons = shared_polygons(
-                area_polygons(regions, region.name, found.slide.shape), found.found.searched
-            )
-            own = cell_statistics(found.nuclei.cells, found.slide, polygons)
-        except CfmError:
-            rows.append([region.name, *["–"] * (len(names) + 1)])
-        else:
-            area = Measure("", own.tissue_mm2, "mm²").text
-            rows.append([region.name, *(f"{own.counts.get(name, 0):,}" for name in names), area])
-    return [ReportTable("regions", ["Region", *names, "Tissue"], rows, is_numbered=False)] if rows else []
+def _figures_table(name: str, figures: Sequence[Figure], is_numbered: bool = False) -> ReportTable:
+    states = [each.out_of_date or each.check_text for each in figures]
+    full = [
+        [each.name, each.value, each.unit, state, each.source]
+        for each, state in zip(figures, states, strict=True)
+    ]
+    shown = [[each.name, each.text, state] for each, state in zip(figures, states, strict=True)]
+    header = ["measure", "value", "unit", "checked", "source"]
+    return ReportTable(
+        name, ["Measure", "Value", "Checked"], shown, full=(header, full), is_numbered=is_numbered
+    )
 
 
 def _nuclei_figure(

@@ -2,27 +2,30 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from napari_cfm.results.records import ImageRecord
+from napari_cfm.annotations.corrections import sources_text
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.base.tables import read_table
 from napari_cfm.cohort.results import STORE, ScreenResults, load_results
-from napari_cfm.renderings.pictures import papers_comparison
-from napari_cfm.sections.signals import IHC, PREDICTION
 from napari_cfm.models.model import Model
+from napari_cfm.quadrats.comparison import QuadratSize
+from napari_cfm.quadrats.display import statistics_text
+from napari_cfm.renderings.pictures import papers_comparison
 from napari_cfm.report.case import chance_warnings, command_blocks, model_blocks, picture_of
+from napari_cfm.report.cells import all_figures_blocks
 from napari_cfm.report.cohort_figures import cohort_figure, table_path
 from napari_cfm.report.document import Block, Chapter, Illustration, ReportTable, Text
 from napari_cfm.report.figures import pictures_figure
 from napari_cfm.report.findings import Findings
 from napari_cfm.report.paper_figures import ratios_figure
-from napari_cfm.quadrats.comparison import QuadratSize
-from napari_cfm.quadrats.display import statistics_text
+from napari_cfm.results.image import ImageResults
+from napari_cfm.results.table import with_patients
+from napari_cfm.sections.signals import IHC, PREDICTION
 
 MAX_PICTURED = 100
 _PICTURE_PX = 400
@@ -48,43 +51,44 @@ _SCREEN_COLUMNS = {
 _RATIOS = (
     "For each image with an IHC section: how much its marker lies on cancer, as predicted and as stained."
 )
-_SCORES = ("Positive", "H-score", "Allred score")
-_MEASURES = ("Count: all cells", "Tumour cell share", "Density: lymphocyte")
-
-
-def findings_of(
-    record: ImageRecord, models: Sequence[Model], by_stain: bool = False, progress: Progress = silent
-) -> Findings:
-    """Opened and aligned, but not yet analysed. `by_stain` takes only the models that suit the image."""
-    slide = record.case.open()
-    opened = {role: saved.open(slide, progress) for role, saved in record.sections.items()}
-    models = record.suited(models, slide.modality) if by_stain else models
-    return Findings(slide, record, models, ihc=opened.get("ihc"), cytokeratin=opened.get("cytokeratin"))
+_RELEASED_COLUMNS = (
+    "Count: all cells",
+    "Tumour cell share",
+    "Density: lymphocyte",
+    "Positive",
+    "H-score",
+    "Allred score",
+)
 
 
 def cases_chapters(
-    records: Sequence[ImageRecord],
-    models: Sequence[Model],
+    images: Iterable[ImageResults],
+    count: int,
     size: QuadratSize,
-    by_stain: bool = False,
     command: str = "",
     progress: Progress = silent,
 ) -> tuple[list[Chapter], list[str]]:
-    """The chapters, and why cases were left out: one bad image does not stop the others."""
+    """The chapters for `count` images, and why cases were left out: one bad image does not stop
+    the others.
+    """
     counts, tests, pictures, doubts, failures = [], [], list[Block](), [], []
-    ratios = []
-    cases, used = [record.case for record in records], dict[str, Model]()
-    for index, case in enumerate(cases):
-        part = portion(progress, index / len(cases), (index + 1) / len(cases))
+    ratios, rows, cases, used = [], [], [], dict[str, Model]()
+    for index, image in enumerate(images):
+        cases.append(case := image.record.case)
+        part = portion(progress, index / count, (index + 1) / count)
         part(0.0, case.name)
         try:
-            found = findings_of(records[index], models, by_stain, portion(part, 0, 0.2))
-            found.analyse(size, vary=False, progress=portion(part, 0.2, 1))
+            found = Findings(image.analyse(progress=portion(part, 0, 0.7)))
+            found.complete(portion(part, 0.7, 0.85))
+            found.test(size, vary=False, progress=portion(part, 0.85, 1))
             pictures += [_strip(found)] if len(pictures) < MAX_PICTURED else []
         except CfmError as error:
             failures.append(str(error) if case.name in str(error) else f"{case.name}: {error}")
             continue
+        finally:
+            image.store.release()
         counts.append(_counts_row(found))
+        rows.append((found.rows, image.record.patient))
         used |= {model.identity: model for model in found.models}
         tests += _test_rows(found)
         by_title = {each.title: each.result.ratio for each in found.comparisons}
@@ -99,6 +103,7 @@ def cases_chapters(
     overview += [Text(f"Left out: {failure}", "warning") for failure in failures]
     overview += chance_warnings(list(used.values()))
     overview += _table("cases", counts)
+    overview += all_figures_blocks(with_patients(*zip(*rows, strict=True))) if rows else []
     if len(counts) > MAX_PICTURED:
         pictures.insert(0, Text(f"The first {MAX_PICTURED} cases are pictured.", "note"))
     unit = {"percent": "% of each image's width", "um": " µm", "px": " px"}[size.unit]
@@ -141,20 +146,20 @@ def _short(value: Any) -> Any:
 
 
 def _counts_row(found: Findings) -> dict[str, Any]:
-    row: dict[str, Any] = {"Image": found.slide.name} | ({"Patient": found.patient} if found.patient else {})
-    if found.statistics is not None:
-        wanted = _MEASURES if found.cells_are_complete else _MEASURES[:1]
-        measures = [each for each in found.statistics.measures() if each.name in wanted]
-        row["Cells are"] = found.cells_source
-        row |= {each.heading: each.value for each in measures}
-    if found.ihc_score is not None:
-        row |= {each.heading: each.value for each in found.ihc_score.measures(False) if each.name in _SCORES}
-        settings = found.ihc_score.settings
-        row["DAB above"] = (
-            f"{', '.join(f'{each:g}' for each in settings.thresholds)} ({settings.compartment})"
-        )
-    if found.phenotypes is not None:
-        row |= {f"Count: {name}": int(own.sum()) for name, own in found.phenotypes.members.items()}
+    image, figures = found.image, found.whole.figures
+    row: dict[str, Any] = {"Image": image.name} | (
+        {"Patient": image.record.patient} if image.record.patient else {}
+    )
+    if image.nuclei is not None:
+        row["Cells are"] = sources_text(image.statistics().cells)
+    by_name, phenotypes = (
+        {each.name: each for each in figures},
+        image.phenotypes() if found.has("Measured cells") else None,
+    )
+    names = [*_RELEASED_COLUMNS, *(f"Count: {name}" for name in (phenotypes.members if phenotypes else ()))]
+    row |= {by_name[name].measure.heading: by_name[name].value for name in names if name in by_name}
+    if found.has("Positive") and (scored := image.score()) is not None:
+        row["DAB above"] = f"{', '.join(f'{each:g}' for each in scored.thresholds)} ({scored.compartment})"
     for target, (score, judgement) in found.scores.items():
         row |= {
             f"{target}: score": score,
@@ -179,7 +184,7 @@ def _test_rows(found: Findings) -> list[dict[str, Any]]:
 
 
 def _strip(found: Findings) -> Illustration:
-    shown = papers_comparison(found.slide, found.heatmaps, found.marker, found.ihc)
+    shown = papers_comparison(found.slide, found.heatmaps, found.marker, found.ihc, found.colours)
     found.slide.build_overview()
     pictures = [picture_of(each, found.slide.mpp, _PICTURE_PX) for each in shown]
     caption = found.slide.name + (f". {found.ihc.alignment.sentence(found.slide.mpp)}" if found.ihc else "")

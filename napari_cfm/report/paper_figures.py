@@ -14,8 +14,13 @@ from napari_cfm.report.figures import plain
 
 def distance_figure(result: dict[str, Any]) -> Figure:
     """Of what `evaluate` returns."""
-    figure, curves = Figure(figsize=(5, 3.6), layout="constrained"), result["pixel_accuracy_by_distance"]
-    axes = figure.add_subplot()
+    draw_distance(figure := Figure(figsize=(5, 3.6), layout="constrained"), result)
+    return figure
+
+
+def draw_distance(figure: Figure, result: dict[str, Any]) -> None:
+    figure.clear()
+    axes, curves = figure.add_subplot(), result["pixel_accuracy_by_distance"]
     for key, label, colour in (("class", result["target"], "#e69f00"), ("others", "other cells", "#2166ac")):
         axes.plot(
             curves["distance_px"],
@@ -34,7 +39,6 @@ def distance_figure(result: dict[str, Any]) -> Figure:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False)
-    return figure
 
 
 def ratios_figure(ratios: Sequence[tuple[str, float, float]]) -> Figure:

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from napari_cfm.heatmaps.colours import grey
-from napari_cfm.report.figures import FigurePanel, plain
 from napari_cfm.quadrats.comparison import Comparison
-from napari_cfm.quadrats.quadrat import SIGNIFICANCE
 from napari_cfm.quadrats.display import COLOURS, quadrat_picture, state_names
+from napari_cfm.quadrats.quadrat import SIGNIFICANCE
+from napari_cfm.report.figures import FigurePanel, plain
 
 _LINES = (("#0072b2", "o"), ("#d55e00", "s"))
 

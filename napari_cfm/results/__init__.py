@@ -1,3 +1,1 @@
-"""What is worked out for an image: kept in its project, checked for being out of date,
-and put into one table.
-"""
+"""An image's results: what they are made from, how they are kept, and their figures."""

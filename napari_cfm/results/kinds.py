@@ -7,19 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_cfm.results.store import Packed, ResultKind
-from napari_cfm.annotations.named_regions import WHOLE_IMAGE
 from napari_cfm.annotations.nuclei import ARRAYS, Nuclei
 from napari_cfm.annotations.outlines import RAYS
-from napari_cfm.annotations.regions import covered_area, shared_polygons
 from napari_cfm.base.geometry import Window
-from napari_cfm.ihc.staining import Staining
-from napari_cfm.ihc.stains import Stains
-from napari_cfm.scores.ihc import MeasuredIhc
-from napari_cfm.scores.phenotypes import MeasuredChannels
+from napari_cfm.models.network.calls import TissueCalls
 from napari_cfm.quadrats.comparison import Comparison
 from napari_cfm.quadrats.quadrat import QuadratResult
+from napari_cfm.results import version1
+from napari_cfm.results.store import Packed, ResultKind
+from napari_cfm.scores.measuring import MeasuredIhc
+from napari_cfm.scores.phenotypes import MeasuredChannels
 from napari_cfm.spots.checking import Agreement
+from napari_cfm.stains.location import PLACES
+from napari_cfm.stains.separation import Stains
+from napari_cfm.stains.staining import Staining
 
 Fields = Mapping[str, Any]
 Arrays = Mapping[str, np.ndarray]
@@ -29,24 +30,13 @@ class FoundCells(NamedTuple):
     nuclei: Nuclei
     searched: tuple[np.ndarray, ...] = ()
     """Polygons; none if the whole image was searched."""
-    area: str = WHOLE_IMAGE
     notes: tuple[str, ...] = ()
-
-    def within(self, area: str, polygons: list[np.ndarray]) -> tuple[str, list[np.ndarray]]:
-        """The name and the polygons of the part of an area that was searched."""
-        shared = shared_polygons(polygons, self.searched)
-        if self.searched and not polygons:
-            return self.area, shared
-        is_part = self.searched and covered_area(shared).area < 0.999 * covered_area(polygons).area
-        return f"The searched part of {area}" if is_part else area, shared
 
 
 class ScoredIhc(NamedTuple):
     measured: MeasuredIhc
     section: str = ""
     """The name of the aligned section that was measured, unless it was the image itself."""
-    sources: str = ""
-    """A digest of the alignment and the cells that it rests on."""
 
 
 class QuadratTests(NamedTuple):
@@ -54,7 +44,7 @@ class QuadratTests(NamedTuple):
     area: str
     region: list[np.ndarray]
     inputs: dict[str, Any]
-    """The settings, and digests of the maps."""
+    """The settings that it was run with, and the name of its area."""
 
 
 def _pack_nuclei(nuclei: Nuclei) -> Packed:
@@ -95,14 +85,13 @@ def _pack_cells(found: FoundCells) -> Packed:
     about, arrays = _pack_nuclei(found.nuclei)
     return about | {
         "searched": [each.tolist() for each in found.searched],
-        "area": found.area,
         "notes": found.notes,
     }, arrays
 
 
 def _unpack_cells(stored: Fields, arrays: Arrays) -> FoundCells:
     searched = tuple(np.array(each, float).reshape(-1, 2) for each in stored["searched"])
-    return FoundCells(_unpack_nuclei(stored, arrays), searched, stored["area"], tuple(stored["notes"]))
+    return FoundCells(_unpack_nuclei(stored, arrays), searched, tuple(stored["notes"]))
 
 
 def _pack_ihc(scored: ScoredIhc) -> Packed:
@@ -112,25 +101,32 @@ def _pack_ihc(scored: ScoredIhc) -> Packed:
         "stains": staining.stains.model_dump(),
         "counted_by": measured.counted_by,
         "notes": measured.notes,
+        "location": staining.location,
+        "stained_mm2": [staining.stained_mm2, staining.bare_mm2],
     }
     arrays |= {"nuclear": staining.nuclear, "ring": staining.ring}
+    if staining.membrane is not None:
+        arrays["membrane"] = staining.membrane
     if measured.is_cancer is not None:
         arrays["is_cancer"] = measured.is_cancer
-    return about | {"section": scored.section, "sources": scored.sources}, arrays
+    return about | {"section": scored.section}, arrays
 
 
 def _unpack_ihc(stored: Fields, arrays: Arrays) -> ScoredIhc:
+    nuclear, ring = _per_cell(arrays, "nuclear"), _per_cell(arrays, "ring")
     staining = Staining(
         _unpack_nuclei(stored, arrays),
-        _per_cell(arrays, "nuclear"),
-        _per_cell(arrays, "ring"),
+        nuclear,
+        ring,
+        _per_cell(arrays, "membrane") if "membrane" in arrays else None,
         Stains(**stored["stains"]),
+        stored["location"] if stored.get("location") in PLACES else version1.location_of(nuclear, ring),
+        *map(float, stored.get("stained_mm2", (0, 0))),
     )
     is_cancer = _per_cell(arrays, "is_cancer") if "is_cancer" in arrays else None
     return ScoredIhc(
         MeasuredIhc(staining, is_cancer, stored["counted_by"], tuple(stored["notes"])),
         stored["section"],
-        stored["sources"],
     )
 
 
@@ -210,11 +206,24 @@ def _unpack_check(stored: Fields, arrays: Arrays) -> Agreement:
     return Agreement(**{**stored, **own, "notes": tuple(stored["notes"])})
 
 
+def _pack_calls(calls: TissueCalls) -> Packed:
+    return {"downsample": calls.downsample}, {"odds": np.stack(calls[:2])}
+
+
+def _unpack_calls(stored: Fields, arrays: Arrays) -> TissueCalls:
+    cancer, epithelium = arrays["odds"].astype(np.int8)
+    if cancer.ndim != 2 or not cancer.size or not stored["downsample"] > 0:
+        raise ValueError("the compartments are no map")
+    return TissueCalls(cancer, epithelium, float(stored["downsample"]))
+
+
+CALLS = ResultKind("compartments", _pack_calls, _unpack_calls)
 CELLS = ResultKind("cells", _pack_cells, _unpack_cells)
 IHC_SCORE = ResultKind("ihc", _pack_ihc, _unpack_ihc)
 CHANNELS = ResultKind("channels", _pack_channels, _unpack_channels)
 QUADRATS = ResultKind("quadrats", _pack_tests, _unpack_tests)
 CHECK = ResultKind("check", _pack_check, _unpack_check)
-KINDS: dict[str, ResultKind[Any]] = {
-    kind.name: kind for kind in (CELLS, IHC_SCORE, CHANNELS, QUADRATS, CHECK)
-}
+REFUSAL: ResultKind[str] = ResultKind(
+    "refusal", lambda text: ({"text": text}, {}), lambda stored, _: str(stored["text"])
+)
+"""Why an image has no score."""

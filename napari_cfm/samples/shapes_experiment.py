@@ -18,11 +18,11 @@ from napari_cfm.heatmaps.colours import overlay_on_grey
 from napari_cfm.models.card import ModelCard
 from napari_cfm.models.kernel import molecular
 from napari_cfm.models.kernel.svm import TrainingKernel
+from napari_cfm.quadrats.quadrat import quadrat_test
 from napari_cfm.relevance.explainer import Explainer
 from napari_cfm.report.figures import FORMATS, save_figure
 from napari_cfm.samples.shapes import AS_TISSUE, CIRCLE, ELLIPSE, SIDE_PX, SQUARE, Shapes, make_shapes
 from napari_cfm.slides.slide import Slide
-from napari_cfm.quadrats.quadrat import quadrat_test
 
 PAPER_SIZES = (100, 500, 1500)
 TEST_IMAGES = 100
