@@ -17,7 +17,7 @@ contributions:
       python_name: napari_cfm.widgets.shell.panel:Panel
     - id: napari-cfm.quadrat
       title: Open the Quadrat test
-      python_name: napari_cfm.widgets.quadrat.panel:QuadratPanel
+      python_name: napari_cfm.widgets.shell.panel:QuadratDock
     - id: napari-cfm.synthetic_he
       title: Synthetic H&E with marked cells and its IHC
       python_name: napari_cfm.widgets.plugin.sample_menu:synthetic_he
@@ -67,10 +67,11 @@ contributions:
       filename_extensions: [.csv, .tsv, .xlsx, .geojson]
   readers:
     - command: napari-cfm.read_points
-      filename_patterns: ["*.csv", "*.tsv", "*.xlsx", "*.geojson", "*.geojson.gz", "*.xml", "*project.json"]
+      filename_patterns: ["*.csv", "*.tsv", "*.xlsx", "*.geojson", "*.geojson.gz", "*.xml", "*.ndpa", "*project.json"]
     - command: napari-cfm.read_image
       accepts_directories: true
       filename_patterns:
         ["*.png", "*.jpg", "*.jpeg", "*.bmp", "*.gif", "*.webp", "*.jp2", "*.tif", "*.tiff", "*.btf",
          "*.tf8", "*.qptiff", "*.lsm", "*.czi", "*.lif", "*.nd2", "*.zarr", "*.svs", "*.ndpi", "*.mrxs",
-         "*.scn", "*.vms", "*.vmu", "*.bif", "*.svslide", "*.dcm"]
+         "*.scn", "*.vms", "*.vmu", "*.bif", "*.svslide", "*.dcm", "*.dzi",
+         "*.vsi", "*.isyntax", "*.kfb", "*.sdpc"]

@@ -1,35 +1,27 @@
-"""On the canvas: an overview map to click on, the magnification, and a ruler."""
+"""On the canvas: an overview map to click on, and the magnification."""
 
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QRectF, Qt
 from qtpy.QtGui import QColor, QImage, QPainter, QPen
-from qtpy.QtWidgets import QHBoxLayout, QLabel, QPushButton, QWidget
+from qtpy.QtWidgets import QHBoxLayout, QLabel, QWidget
 
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress
-from napari_cfm.widgets.common.napari_private import canvas_widget
+from napari_cfm.slides.slide import Slide
+from napari_cfm.widgets.canvas.display import Display
+from napari_cfm.widgets.canvas.toolbar import bar_button, canvas_bar
+from napari_cfm.widgets.common.jobs import Job
+from napari_cfm.widgets.common.session import Session
 from napari_cfm.widgets.common.thumbnail import as_image
-from napari_cfm.widgets.shell.jobs import Job
-from napari_cfm.widgets.shell.pointer import Pointer, Tool
-from napari_cfm.widgets.shell.session import Session
-
-if TYPE_CHECKING:
-    from napari_cfm.slides.slide import Slide
 
 MAGNIFICATIONS = (2, 5, 10, 20, 40)
 _UM_AT_1X = 10  # on one pixel of the screen, as scanners count: 20x is 0.5 µm
 _MAP_PX, _MARGIN_PX = 150, 6
-_STYLE = """
-QWidget#bar { background: rgba(0, 0, 0, 190); }
-QLabel { background: transparent; color: white; }
-QPushButton { padding: 2px 5px; }
-QPushButton:checked { background: #2f6fb5; color: white; }
-"""
 
 
 class OverviewMap(QWidget):
@@ -72,39 +64,22 @@ class OverviewMap(QWidget):
 
 
 class Navigator:
-    def __init__(self, session: Session) -> None:
-        canvas = canvas_widget(session.viewer)
-        assert canvas is not None
-        self._session, self._canvas, self._pointer = session, canvas, session.service(Pointer)
-        self.map, self.bar = OverviewMap(session, canvas), QWidget(canvas)
-        self.bar.setObjectName("bar")
-        self.bar.setStyleSheet(_STYLE)
-        self.bar.setAttribute(Qt.WidgetAttribute.WA_NoMousePropagation)
-        self.magnification, self.length = QLabel(), QLabel()
+    def __init__(self, session: Session, canvas: QWidget, display: Display) -> None:
+        self._session, self._canvas, self.display = session, canvas, display
+        self.map, self.bar = OverviewMap(session, canvas), canvas_bar(canvas, layout := QHBoxLayout())
+        self.magnification = QLabel()
         self.magnification.setMinimumWidth(42)
-        self._ruler_tool = Tool("Ruler: drag from one spot to another. Esc ends it.", on_line=self._measure)
-        layout = QHBoxLayout(self.bar)
-        layout.setContentsMargins(6, 3, 6, 3)
-        layout.setSpacing(3)
         layout.addWidget(self.magnification)
-        self._button("Fit", session.fit_view)
-        self._powers = [self._button(f"{power}x", partial(self._magnify, power)) for power in MAGNIFICATIONS]
-        self.ruler = self._button("Ruler", self._switch_ruler)
-        self.ruler.setCheckable(True)
-        layout.addWidget(self.length)
+        bar_button(self.bar, "Fit", session.fit_view)
+        self._powers = [
+            bar_button(self.bar, f"{power}x", partial(self._magnify, power)) for power in MAGNIFICATIONS
+        ]
+        self._shows_display = bar_button(self.bar, "Display", self._refresh, is_checkable=True)
         viewer, camera = session.viewer, session.viewer.scene.camera
         for event in (camera.events.center, camera.events.zoom, viewer.canvas.events.size):
             event.connect(self._refresh)
-        self._pointer.changed.connect(self._tool_changed)
         session.slide_changed.connect(self._slide_changed)
         self._slide_changed()
-
-    def _button(self, text: str, action: Any) -> QPushButton:
-        button = QPushButton(text)
-        button.setFocusPolicy(Qt.FocusPolicy.NoFocus)
-        button.clicked.connect(lambda: action())
-        self.bar.layout().addWidget(button)  # type: ignore[union-attr]
-        return button
 
     def _slide_changed(self) -> None:
         self.map.show_pixels(None)
@@ -123,31 +98,12 @@ class Navigator:
                 power / _UM_AT_1X * session.slide.mpp / session.screen_px_per_pixel
             )
 
-    def _switch_ruler(self) -> None:
-        self._pointer.put_down() if self._pointer.tool is self._ruler_tool else self._pointer.use(
-            self._ruler_tool
-        )
-
-    def _tool_changed(self) -> None:
-        if not self._session.closed:
-            self.ruler.setChecked(self._pointer.tool is self._ruler_tool)
-            self.length.clear()
-            self._refresh()
-
-    def _measure(self, ends: np.ndarray) -> None:
-        slide, length_px = self._session.slide, float(np.hypot(*(ends[1] - ends[0])))
-        if slide is None or not slide.mpp:
-            self.length.setText(f"{length_px:,.0f} px")
-        else:
-            length_um = length_px * slide.mpp
-            self.length.setText(f"{length_um / 1000:.3g} mm" if length_um >= 1000 else f"{length_um:.3g} µm")
-        self._refresh()
-
     def _refresh(self) -> None:
         session, slide = self._session, self._session.slide
         if session.closed:
             return
         self.bar.setVisible(slide is not None)
+        self.display.bar.setVisible(slide is not None and self._shows_display.isChecked())
         self.map.setVisible(
             slide is not None and self.map.is_ready and session.visible_window() != Window.whole(slide.shape)
         )
@@ -160,11 +116,13 @@ class Navigator:
         )
         for button in self._powers:
             button.setEnabled(power is not None)
-            button.setToolTip("" if power else "Enter the pixel size in step 1 first.")
+            button.setToolTip("" if power else "Enter the pixel size under Images first.")
         self.bar.adjustSize()
         self.bar.move(_MARGIN_PX, self._canvas.height() - self.bar.height() - _MARGIN_PX)
         self.map.move(_MARGIN_PX, self.bar.y() - self.map.height() - 3)
         self.map.update()
+        self.display.bar.adjustSize()
+        self.display.bar.move(_MAP_PX + 2 * _MARGIN_PX, self.bar.y() - self.display.bar.height() - 3)
 
 
 def _overview(slide: Slide, progress: Progress) -> np.ndarray:

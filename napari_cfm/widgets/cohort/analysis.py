@@ -1,22 +1,18 @@
-"""What the Cohort tab's analyses share: a button, progress, a sentence, a table, a plot and Export."""
+"""What a cohort's analyses share: a button, progress, a sentence, a table, a plot and Export."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QWidget
 
 from napari_cfm.widgets.cohort.inputs import CohortInputs
 from napari_cfm.widgets.common.dialogs import dialogs
+from napari_cfm.widgets.common.jobs import Runner, Work
 from napari_cfm.widgets.common.parts import Button, Label, column
-from napari_cfm.widgets.heatmaps.layers import HeatmapLayers
-from napari_cfm.widgets.heatmaps.mapper import Mapper
-from napari_cfm.widgets.shell.jobs import JobBar, Work
-from napari_cfm.widgets.shell.session import Session
-
-if TYPE_CHECKING:
-    from napari_cfm.models.model import Model
+from napari_cfm.widgets.common.session import Session
+from napari_cfm.widgets.controllers.saving import save_to
 
 _PLOT_PX_PER_INCH = 78
 
@@ -31,19 +27,19 @@ class Analysis(QWidget):
         self.session, self.inputs = session, inputs
         self.result: Any = None
         self.start_button = Button(action, self.start, tooltip, primary=True)
-        self.bar = JobBar(session)
+        self.runner = Runner(session)
         self.summary, self.remarks = Label(), Label(tone="warning")
         self.plot: Any = None
         self._plot_holder = column()
         self.export_button = Button("Export…", self._export, "Tables as CSV, and the plot as PNG and SVG.")
         inputs.changed.connect(self.refresh)
-        self.bar.busy_changed.connect(self.refresh)
+        self.runner.busy_changed.connect(self.refresh)
 
     def arrange(self, before: list[Any], after: list[Any]) -> None:
         """`before` is what to ask the user, and `after` shows the result."""
         self._outcome = column(self.summary, self.remarks, *after, self._plot_holder, self.export_button)
         self._outcome.hide()
-        column(*before, self.start_button, self.bar, self._outcome, on=self)
+        column(*before, self.start_button, self._outcome, on=self)
         self.setContentsMargins(4, 0, 4, 8)
         self.refresh()
 
@@ -55,11 +51,11 @@ class Analysis(QWidget):
 
     def refresh(self) -> None:
         self.start_button.wait_for(
-            "Wait, or cancel." if self.bar.busy else self.waits_for(), quietly=self.bar.busy
+            "Wait, or cancel." if self.runner.busy else self.waits_for(), quietly=self.runner.busy
         )
 
     def run(self, title: str, work: Work) -> None:
-        self.bar.run(title, work, self.show_result, for_image=False)
+        self.runner.run(title, work, self.show_result, for_image=False)
 
     def show_result(self, result: Any) -> None:
         from napari_cfm.report import cohort_figures
@@ -67,7 +63,6 @@ class Analysis(QWidget):
 
         self.result = result
         self.summary.say(result.summary())
-        self.export_button.note.say("")
         doubts = [note for note in getattr(result, "notes", ()) if note.startswith("Image")]
         self.remarks.say(
             "\n".join([*doubts[:3], f"… and {len(doubts) - 3} more."] if len(doubts) > 3 else doubts)
@@ -83,16 +78,10 @@ class Analysis(QWidget):
         self.finished.emit()
 
     def forget(self) -> None:
-        self.bar.cancel()
+        self.runner.cancel()
         self.result = None
         self._outcome.hide()
         self.refresh()
-
-    def show_heatmap(self, model: Model, bar: JobBar) -> None:
-        target = model.card.targets[0]
-        self.session.add_marker_model(model)
-        layers = self.session.service(HeatmapLayers)
-        self.session.service(Mapper).map([model], bar, then=lambda: layers.show_only(target), is_kept=False)
 
     def _export(self) -> None:
         from napari_cfm.report.cohort_figures import export
@@ -103,9 +92,4 @@ class Analysis(QWidget):
         taken = ", ".join(name for name in result.TABLES if (folder / name).exists())
         if taken and not dialogs.confirm(f"{folder.name} already holds {taken}. Replace?", "Replace"):
             return
-        self.bar.run(
-            "Saving",
-            lambda progress: export(result, folder),
-            lambda _: self.export_button.note.say(f"Saved in {folder}."),
-            for_image=False,
-        )
+        save_to(self.session, folder, lambda path, _: export(result, path))

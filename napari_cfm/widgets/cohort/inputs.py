@@ -1,9 +1,9 @@
-"""The Cohort tab's patients and table, and how they match."""
+"""A cohort's patients and table, and how they match."""
 
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from psygnal import Signal
 from qtpy.QtCore import Signal as QtSignal
@@ -11,43 +11,40 @@ from qtpy.QtWidgets import QWidget
 
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress
+from napari_cfm.cohort.patients import Matching, group_by_patient, left_out_images
+from napari_cfm.cohort.tables.feature_table import FeatureTable
+from napari_cfm.cohort.tables.reading import read_feature_table
+from napari_cfm.project.cases import Case
+from napari_cfm.project.reading import read_cases
 from napari_cfm.widgets.common.dialogs import dialogs
 from napari_cfm.widgets.common.frame_table import Column, ResultsTable
+from napari_cfm.widgets.common.jobs import Runner
 from napari_cfm.widgets.common.parts import Button, Fold, Label, column, listen, row
-from napari_cfm.widgets.shell.jobs import JobBar
-from napari_cfm.widgets.shell.session import Session
-from napari_cfm.widgets.shell.workspace import Workspace
-
-if TYPE_CHECKING:
-    from napari_cfm.cohort.patients import Matching
-    from napari_cfm.cohort.tables.feature_table import FeatureTable
-    from napari_cfm.project.cases import Case
+from napari_cfm.widgets.controllers.workspace import Workspace
 
 _TABLES = "Tables (*.csv *.tsv *.txt *.gz *.xlsx *.maf *.xena);;All files (*)"
 
 
 class CohortChoice:
-    """The list of images and the table, which all `CohortInputs` of a window share and its project keeps."""
+    """The list of images and the table, which the project keeps."""
 
     changed = Signal()
 
-    def __init__(self, session: Session) -> None:
-        self._session = session
+    def __init__(self, workspace: Workspace) -> None:
+        self._session, self._workspace, self._runner = workspace.session, workspace, Runner(workspace.session)
         self.manifest: Path | None = None
         self.table_path: Path | None = None
         self.table: FeatureTable | None = None
         self._listed: list[Case] = []
 
     def cases(self) -> list[Case]:
-        return self._listed or self._session.service(Workspace).cases()
+        return self._listed or self._workspace.cases()
 
-    def read(self, manifest: Path | None, table_path: Path | None, bar: JobBar) -> None:
+    def read(self, manifest: Path | None, table_path: Path | None) -> None:
         """If either file cannot be read, the last choice stays."""
-        own = [] if manifest else self._session.service(Workspace).cases()
+        own = [] if manifest else self._workspace.cases()
 
         def work(progress: Progress) -> tuple[list[Case], FeatureTable | None]:
-            from napari_cfm.cohort.tables.reading import read_feature_table
-            from napari_cfm.project.reading import read_cases
 
             listed = read_cases(manifest, need_points=False) if manifest else []
             return listed, read_feature_table(table_path, listed or own, progress) if table_path else None
@@ -61,13 +58,13 @@ class CohortChoice:
                 project.save_view()
             self.changed.emit()
 
-        bar.run("Reading", work, done, for_image=False)
+        self._runner.run("Reading", work, done, for_image=False)
 
-    def restore(self, bar: JobBar) -> None:
+    def restore(self) -> None:
         """Take up the project's choice, as far as its files are still there."""
         project = self._session.project
         kept = project.view.get("cohort") if project is not None else None
-        if isinstance(kept, dict) and not bar.busy:
+        if isinstance(kept, dict) and not self._runner.busy:
             names = [kept.get("manifest"), kept.get("table")]
             manifest, table = (
                 Path(name) if isinstance(name, str) and Path(name).exists() else None for name in names
@@ -75,7 +72,7 @@ class CohortChoice:
             if (manifest, table) != tuple(
                 path and path.absolute() for path in (self.manifest, self.table_path)
             ):
-                self.read(manifest, table, bar)
+                self.read(manifest, table)
 
 
 class CohortInputs(QWidget):
@@ -83,14 +80,13 @@ class CohortInputs(QWidget):
 
     changed = QtSignal()
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, workspace: Workspace) -> None:
         super().__init__()
-        self._session = session
-        self._choice = choice = session.service(CohortChoice)
-        self.bar = JobBar(session)
+        self._session = session = workspace.session
+        self._choice = choice = CohortChoice(workspace)
         self.images_note, self.table_note = Label(tone="hint"), Label(tone="hint")
         self._use_project = Button(
-            "Use the project's images instead", lambda: choice.read(None, choice.table_path, self.bar)
+            "Use the project's images instead", lambda: choice.read(None, choice.table_path)
         )
         self.matching_note = Label()
         self.patients = ResultsTable(
@@ -102,9 +98,7 @@ class CohortInputs(QWidget):
             Button("List of images…", self._choose_list, "A table with the columns image and patient."),
             Button("Table of values…", self._choose_table, "Molecular or clinical data, as downloaded."),
         )
-        column(
-            buttons, self.images_note, self._use_project, self.table_note, self._details, self.bar, on=self
-        )
+        column(buttons, self.images_note, self._use_project, self.table_note, self._details, on=self)
         listen(self, choice.changed, self._refresh)
         listen(self, session.project_changed, self._follow_project)
         self._follow_project()
@@ -123,25 +117,24 @@ class CohortInputs(QWidget):
         return "Choose a table of values." if needs_table and self.table is None else None
 
     def showEvent(self, event: Any) -> None:
-        self._choice.restore(self.bar)
+        self._choice.restore()
 
     def _follow_project(self) -> None:
         if self._session.project is not None:
             listen(self, self._session.project.images_changed, self._refresh)
         if self.isVisible():
-            self._choice.restore(self.bar)
+            self._choice.restore()
         self._refresh()
 
     def _choose_list(self) -> None:
         if path := dialogs.open_file("Choose a list of images and patients", _TABLES):
-            self._choice.read(path, self._choice.table_path, self.bar)
+            self._choice.read(path, self._choice.table_path)
 
     def _choose_table(self) -> None:
         if path := dialogs.open_file("Choose a table of molecular or clinical values", _TABLES):
-            self._choice.read(self._choice.manifest, path, self.bar)
+            self._choice.read(self._choice.manifest, path)
 
     def _refresh(self) -> None:
-        from napari_cfm.cohort.patients import group_by_patient, left_out_images
 
         cases = self.cases()
         patients, self._image_count = list(group_by_patient(cases)), len(cases)

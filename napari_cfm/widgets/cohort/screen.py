@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from napari_cfm.cohort.results import load_results
+from napari_cfm.cohort.screening import screen_cohort
+from napari_cfm.cohort.settings import ScreenSettings
+from napari_cfm.models.model import Model
 from napari_cfm.widgets.cohort.analysis import Analysis
 from napari_cfm.widgets.cohort.inputs import CohortInputs
 from napari_cfm.widgets.cohort.state import AUTOMATIC, ScreenState
 from napari_cfm.widgets.common.dialogs import dialogs
 from napari_cfm.widgets.common.forms import Form
 from napari_cfm.widgets.common.frame_table import Column, ResultsTable
+from napari_cfm.widgets.common.jobs import Runner
 from napari_cfm.widgets.common.parts import Button, Fold, Label, column, listen
-from napari_cfm.widgets.heatmaps.layers import HeatmapLayers
-from napari_cfm.widgets.shell.jobs import JobBar
-from napari_cfm.widgets.shell.session import Session
-
-if TYPE_CHECKING:
-    from napari_cfm.models.model import Model
+from napari_cfm.widgets.controllers.analysis import Analyser
+from napari_cfm.widgets.controllers.results import Results
 
 _MOST_SITE_COLUMNS = 500
 _COLUMNS = [
@@ -32,6 +33,13 @@ _COLUMNS = [
     Column(
         "q", "q", 62, "{:.2g}", "The false discovery rate at which this feature would count as predicted."
     ),
+    Column(
+        "fdr_monte_carlo",
+        "MC FDR",
+        66,
+        "{:.2g}",
+        "The paper's bound: how often shuffled features are as accurate, against how often real ones are.",
+    ),
     Column("sites", "Sites", 64, meaning="Whether a hit holds when each hospital or batch is tested apart."),
 ]
 
@@ -41,7 +49,8 @@ def _listed(text: str) -> list[str]:
 
 
 class ScreenAnalysis(Analysis):
-    def __init__(self, session: Session, inputs: CohortInputs) -> None:
+    def __init__(self, results: Results, analyser: Analyser, inputs: CohortInputs) -> None:
+        session, self._results, self._analyser = results.session, results, analyser
         tooltip = "Test every feature of the table. After Cancel, it goes on where it stopped."
         super().__init__(session, inputs, "Screen the table", tooltip)
         self.state = ScreenState()
@@ -50,15 +59,17 @@ class ScreenAnalysis(Analysis):
         self.options = Fold("Options", column(self.form, reopen))
         self.table = ResultsTable(_COLUMNS)
         self.verdict = Label(tone="hint")
-        self._marker_bar = JobBar(session)
-        self._save_model = Button("Save this marker's model…", self._save)
+        self._fitter = Runner(session)
+        self._keep_button = Button(
+            "Keep this marker's model", self._keep, "In the project, with its other markers."
+        )
         self._model: Model | None = None
-        self._displaced: Model | None = None  # the user's own model of the same marker
         self.table.chosen.connect(self._choose)
         inputs.changed.connect(self._offer_columns)
         listen(self, session.slide_changed, self._image_changed)
+        self.form.edited.connect(self._show_columns)
         self._offer_columns()
-        self.arrange([self.options], [self.table, self.verdict, self._marker_bar, self._save_model])
+        self.arrange([self.options], [self.table, self.verdict, self._keep_button])
 
     def _offer_columns(self) -> None:
         names = self.inputs.table.names if self.inputs.table else []
@@ -70,11 +81,11 @@ class ScreenAnalysis(Analysis):
         assert table is not None
         features = _listed(given.pop("features"))
         given |= {name: _listed(given[name]) for name in ("positive", "negative")}
+        del given["shows_monte_carlo"]
+        given["permutations"] = given["permutations"] or None
         given["folds"] = "sites" if given.pop("sites_apart") else "patients"
 
         def work(progress: Any) -> Any:
-            from napari_cfm.cohort.screening import screen_cohort
-            from napari_cfm.cohort.settings import ScreenSettings
 
             return screen_cohort(
                 cases, table, ScreenSettings.checked(**given), features=features, progress=progress
@@ -83,40 +94,39 @@ class ScreenAnalysis(Analysis):
         self.run("Screening", work)
 
     def _open(self) -> None:
-        from napari_cfm.cohort.results import load_results
 
         if folder := dialogs.folder("Choose the folder of a screen"):
             self.run("Opening", lambda progress: load_results(folder))
 
     def show_result(self, result: Any) -> None:
-        self._marker_bar.cancel()
+        self._fitter.cancel()
         self._drop_marker()
         self.options.set_open(False)
         self.table.show_frame(result.frame)
         self.table.view.setColumnHidden(len(_COLUMNS) - 1, bool((result.frame["sites"] == "").all()))
+        self._show_columns()
         self.verdict.say("Choose a row to see its heatmap on the open image.")
         super().show_result(result)
         self.summary.say(f"{result.table_name}: {result.summary()}")
 
+    def _show_columns(self) -> None:
+        self.table.view.setColumnHidden(len(_COLUMNS) - 2, not self.state.shows_monte_carlo)
+
     def _drop_marker(self) -> None:
         """Stepping through the rows must not pile up layers."""
         if self._model is not None:
-            target = self._model.card.targets[0]
-            if self.session.marker_models.get(target) is self._model:
-                del self.session.marker_models[target]
-                self.session.marker_models.update({target: self._displaced} if self._displaced else {})
-                self.session.remove_heatmap(target)
-                if (unfinished := self.session.service(HeatmapLayers).layers.get(target)) is not None:
-                    self.session.remove_layer(unfinished)
-                self.session.models_changed.emit()
+            heatmap = self.session.heatmaps.get(self._model.card.targets[0])
+            if heatmap is not None and heatmap.model_identity == self._model.identity:
+                self.session.remove_heatmap(heatmap.target)
+                self._results.renew()
         self._model = None
-        self._save_model.hide()
+        self._keep_button.hide()
 
     def _choose(self, row: int) -> None:
         results = self.result
         self._drop_marker()
         self._describe(row)
-        self._marker_bar.run(
+        self._fitter.run(
             "Fitting its model", lambda progress: results.model(row), self._fitted, for_image=False
         )
 
@@ -126,11 +136,14 @@ class ScreenAnalysis(Analysis):
         self.verdict.say(text + waiting, "info" if is_trusted else "warning")
 
     def _fitted(self, model: Model) -> None:
-        if model is not self._model:
-            self._model, self._displaced = model, self.session.marker_models.get(model.card.targets[0])
-        self._save_model.show()
+        self._model = model
+        self._keep_button.show()
         if self.session.slide is not None:
-            self.show_heatmap(model, self._marker_bar)
+            self._analyser.try_out(model)
+
+    def showEvent(self, event: Any) -> None:
+        if self._model is not None and self._model.card.targets[0] not in self.session.heatmaps:
+            self._image_changed()
 
     def _image_changed(self) -> None:
         if self._model is not None and self.table.current is not None:
@@ -138,11 +151,7 @@ class ScreenAnalysis(Analysis):
             if self.isVisible():
                 self._fitted(self._model)
 
-    def _save(self) -> None:
-        from napari_cfm.models.store import save_model
-
-        if self._model is not None and (
-            path := dialogs.save_file("Save the model", "marker.cfm", "Models (*.cfm)")
-        ):
-            save_model(self._model, path)
-            self._save_model.note.say(f"Saved as {path.name}.")
+    def _keep(self) -> None:
+        if self._model is not None:
+            self._results.workspace.study().add_model(self._model)
+            self._keep_button.hide()

@@ -1,4 +1,4 @@
-"""The settings of marker models and of the Cohort tab's analyses."""
+"""The settings of marker models and of a cohort's analyses."""
 
 from dataclasses import dataclass
 
@@ -20,20 +20,23 @@ class MarkerState(Settings):
         {"Where it validates best": 0.0} | {f"Above the lowest {n}0%": n / 10 for n in range(1, 10)},
     )
     method: str = setting("learnt", "Features", _WORDS)
-    model: str | None = setting(None, "Model", {})
 
 
 @dataclass(eq=False)
 class MeasurementState(Settings):
-    source: str = setting("spots", "Measured", {"In spots": "spots", "By the IHC section (step 6)": "ihc"})
+    source: str = setting("spots", "Measured", {"In spots": "spots", "By the IHC section": "ihc"})
     genes: str = setting("", "Gene", placeholder="CD74, or a set: CD3D, CD8A")
-    marker: str = setting("IHC", "Its marker")
-    heatmap: str | None = setting(None, "Heatmap", {})
-    is_beside: bool = setting(False, "Show the two side by side")
+    marker: str = setting(
+        "",
+        "Its marker",
+        placeholder="Such as p53",
+        tooltip="Only sections of one marker are learnt together.",
+    )
+    is_beside: bool = setting(False, "Beside the shown heatmap, on one scale")
 
 
 @dataclass(eq=False)
-class MarkerCellsState(Settings):
+class MarkerChoice(Settings):
     model: str | None = setting(None, "Marker", {})
 
 
@@ -51,6 +54,10 @@ class ScreenState(Settings):
     fdr: str = setting(
         "bh", "Correction", {"Benjamini-Hochberg": "bh", "Benjamini-Yekutieli (stricter)": "by"}
     )
+    permutations: int = setting(
+        0, "Shuffled controls", min=0, max=1_000_000, step=100, lowest_means="Automatic"
+    )
+    shows_monte_carlo: bool = setting(False, "Show the paper's Monte-Carlo FDR")
     method: str = setting("learnt", "Image description", _WORDS)
     seed: int = setting(0, "Seed", min=0, max=999_999)
 

@@ -1,7 +1,8 @@
-"""The Cohort tab: screening, gene sets, where markers live, and survival."""
+"""A cohort: one marker, screening, gene sets, where markers live, and survival."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,22 +10,33 @@ from qtpy.QtWidgets import QWidget
 
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion
+from napari_cfm.cohort.gene_sets import enrichment, gene_scores, read_gmt
+from napari_cfm.cohort.localisation import localise, marker_models
+from napari_cfm.cohort.marker_cells import marker_cells
+from napari_cfm.cohort.survival import Protocol, analyse_survival
+from napari_cfm.cohort.training import verdict
+from napari_cfm.models.model import beats_chance
+from napari_cfm.report.cohort import result_chapter
 from napari_cfm.widgets.cohort.analysis import Analysis
 from napari_cfm.widgets.cohort.inputs import CohortInputs
+from napari_cfm.widgets.cohort.learning import MarkerLearning
 from napari_cfm.widgets.cohort.screen import ScreenAnalysis
 from napari_cfm.widgets.cohort.state import (
     AUTOMATIC,
     GeneSetState,
     LocalisationState,
-    MarkerCellsState,
+    MarkerChoice,
     SurvivalState,
 )
 from napari_cfm.widgets.common.dialogs import dialogs
 from napari_cfm.widgets.common.forms import Form
 from napari_cfm.widgets.common.frame_table import Column, ResultsTable
-from napari_cfm.widgets.common.parts import Button, Fold, Label, accordion, column, listen
-from napari_cfm.widgets.quadrat.report_button import ReportButton
-from napari_cfm.widgets.shell.session import Session
+from napari_cfm.widgets.common.parts import Button, Fold, MenuButton, accordion, column, listen
+from napari_cfm.widgets.common.session import Session
+from napari_cfm.widgets.controllers.analysis import Analyser
+from napari_cfm.widgets.controllers.results import Results
+from napari_cfm.widgets.controllers.saving import report_entries
+from napari_cfm.widgets.controllers.workspace import Workspace
 
 _MOST_COLUMNS = 1000
 _Q = Column("q", "q", 62, "{:.2g}", "The false discovery rate at which this row would count.")
@@ -48,7 +60,6 @@ class GeneSetAnalysis(Analysis):
         return _NO_SCREEN if self._screen.result is None else None
 
     def start(self) -> None:
-        from napari_cfm.cohort.gene_sets import enrichment, gene_scores, read_gmt
 
         results, min_genes = self._screen.result, self.state.min_genes
         if path := dialogs.open_file("Choose gene sets", "Gene sets (*.gmt *.gmt.gz *.txt);;All files (*)"):
@@ -64,7 +75,8 @@ class GeneSetAnalysis(Analysis):
 
 
 class LocalisationAnalysis(Analysis):
-    def __init__(self, session: Session, inputs: CohortInputs, screen: ScreenAnalysis) -> None:
+    def __init__(self, workspace: Workspace, inputs: CohortInputs, screen: ScreenAnalysis) -> None:
+        session, self._workspace = workspace.session, workspace
         tooltip = (
             "Correlate the markers' heatmaps with the cancer, lymphocyte and stroma maps of all patients."
         )
@@ -90,13 +102,12 @@ class LocalisationAnalysis(Analysis):
         return self.inputs.missing(needs_table=False)
 
     def start(self) -> None:
-        from napari_cfm.cohort.localisation import localise, marker_models
 
         results, cases, top, cell_models = (
             self._screen.result,
             self.inputs.cases(),
             self.state.top,
-            self.session.models,
+            self._workspace.shelf.classifiers("he", self._workspace.recipe),
         )
         features = [] if top else [results.frame["feature"][self._screen.table.current]]
 
@@ -112,32 +123,32 @@ class LocalisationAnalysis(Analysis):
 
 
 class MarkerCellsAnalysis(Analysis):
-    def __init__(self, session: Session, inputs: CohortInputs) -> None:
+    def __init__(self, workspace: Workspace, inputs: CohortInputs) -> None:
+        session, self._workspace = workspace.session, workspace
         tooltip = "Sum the marker's relevance over the nuclei of each class, in all patients."
         super().__init__(session, inputs, "Find the telling cells", tooltip)
-        self.state = MarkerCellsState()
+        self.state = MarkerChoice()
         self.form = Form(self.state)
-        listen(self, session.models_changed, self.refresh)
+        listen(self, workspace.changed, self.refresh)
         self.arrange([self.form], [])
 
     def waits_for(self) -> str | None:
-        self.form.offer("model", {name: name for name in self.session.marker_models})
-        if not self.session.marker_models:
-            return "Train a marker in step 5, or choose a row of the screen's results."
+        self.form.offer("model", {name: name for name in self._workspace.shelf.markers()})
+        if not self._workspace.shelf.markers():
+            return "Learn a marker first, or keep one of the screen's."
         return self.inputs.missing(needs_table=False)
 
     def start(self) -> None:
-        from napari_cfm.results.records import suited_finder
-        from napari_cfm.cohort.marker_cells import marker_cells
 
-        cases, marker = self.inputs.cases(), self.session.marker_models[self.state.model or ""]
-        if (finder := suited_finder(self.session.classifiers, marker.card.modality)) is None:
-            raise CfmError("No model names the cells of this stain yet. Mark some, and train one in step 3.")
+        cases, marker = self.inputs.cases(), self._workspace.shelf.markers()[self.state.model or ""]
+        if (finder := self._workspace.shelf.cell_model(marker.card.modality, self._workspace.recipe)) is None:
+            raise CfmError("No model names the cells of this stain yet. Teach one first.")
         self.run("Finding", lambda progress: marker_cells(cases, marker, finder, progress))
 
 
 class SurvivalAnalysis(Analysis):
-    def __init__(self, session: Session, inputs: CohortInputs) -> None:
+    def __init__(self, session: Session, analyser: Analyser, inputs: CohortInputs) -> None:
+        self._analyser = analyser
         tooltip = "Learn early against late death from the images, and compare the predicted groups."
         super().__init__(session, inputs, "Predict survival", tooltip)
         self.state = SurvivalState()
@@ -160,7 +171,6 @@ class SurvivalAnalysis(Analysis):
         self.heatmap_button.wait_for("Open an image first." if self.session.slide is None else None)
 
     def start(self) -> None:
-        from napari_cfm.cohort.survival import Protocol, analyse_survival
 
         assert self.inputs.table is not None
         analyse = partial(
@@ -176,40 +186,50 @@ class SurvivalAnalysis(Analysis):
         self.run("Predicting survival", lambda progress: analyse(progress=progress))
 
     def _show_map(self) -> None:
-        from napari_cfm.cohort.reliability import beats_chance
-        from napari_cfm.cohort.training import verdict
 
         model = self.result.model
         self.remarks.say(
             f"Colour speaks for shorter survival. {verdict(model)}",
             "info" if beats_chance(model) else "warning",
         )
-        self.show_heatmap(model, self.bar)
+        self._analyser.try_out(model)
 
 
 class CohortTab(QWidget):
-    def __init__(self, session: Session) -> None:
+    def __init__(self, results: Results, analyser: Analyser) -> None:
         super().__init__()
-        self.inputs = inputs = CohortInputs(session)
-        self.screening = ScreenAnalysis(session, inputs)
+        session, workspace = results.session, results.workspace
+        self.inputs = inputs = CohortInputs(workspace)
+        self.learning, self.screening = (
+            MarkerLearning(session, inputs),
+            ScreenAnalysis(results, analyser, inputs),
+        )
         self.gene_sets = GeneSetAnalysis(session, inputs, self.screening)
-        self.localisation = LocalisationAnalysis(session, inputs, self.screening)
-        self.marker_cells = MarkerCellsAnalysis(session, inputs)
-        self.survival = SurvivalAnalysis(session, inputs)
-        parts = {
+        self.localisation = LocalisationAnalysis(workspace, inputs, self.screening)
+        self.marker_cells = MarkerCellsAnalysis(workspace, inputs)
+        self.survival = SurvivalAnalysis(session, analyser, inputs)
+        self._analyses = {
             "What do the images predict?": self.screening,
             "Gene sets": self.gene_sets,
             "Where a marker lives": self.localisation,
             "Survival": self.survival,
             "Which cells carry a marker": self.marker_cells,
         }
-        self.sections = [
-            Fold(title, part, is_open=part is self.screening, major=True) for title, part in parts.items()
-        ]
-
-        intro = Label("Which molecular and clinical values can be told from your patients' images?", "hint")
-        self.report = ReportButton(session, lambda: [part.result for part in parts.values() if part.result])
+        folds = [Fold(title, part) for title, part in self._analyses.items()]
+        self.report = MenuButton(
+            "Report of these results", lambda: report_entries(session, "Cohort", self._gatherer)
+        )
         self.report.hide()
-        for part in parts.values():
+        for part in self._analyses.values():
             part.finished.connect(self.report.show)
-        column(intro, inputs, accordion(*self.sections), self.report, on=self)
+        column(
+            inputs,
+            accordion(Fold("Learn one marker", self.learning, is_open=True), *folds),
+            self.report,
+            on=self,
+        )
+
+    def _gatherer(self) -> Callable[[Progress], list[Any]]:
+        if not (found := [part.result for part in self._analyses.values() if part.result]):
+            raise CfmError("There are no results yet. Run a screen or a survival analysis first.")
+        return lambda _: [result_chapter(result) for result in found]

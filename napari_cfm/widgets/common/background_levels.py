@@ -13,8 +13,8 @@ from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress
 from napari_cfm.slides.arrays import LazyArray
 from napari_cfm.slides.pieces import RecentPieces, assemble
-from napari_cfm.widgets.shell.jobs import Job
-from napari_cfm.widgets.shell.session import Session
+from napari_cfm.widgets.common.jobs import Job
+from napari_cfm.widgets.common.session import Session
 
 _TILE_PX = 512
 _KEPT_BYTES = 96 * 2**20

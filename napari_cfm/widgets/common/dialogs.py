@@ -1,9 +1,13 @@
 """Modal questions."""
 
+import re
 from pathlib import Path
 
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox, QWidget
+from qtpy.QtWidgets import QApplication, QFileDialog, QInputDialog, QMessageBox, QWidget
+
+from napari_cfm.slides.folders import IMAGE_SUFFIXES
+from napari_cfm.slides.unreadable import UNREADABLE_SUFFIXES
 
 
 class Dialogs:
@@ -44,8 +48,24 @@ class Dialogs:
         box.exec()
         return box.clickedButton() is accept
 
+    def text(self, question: str, suggestion: str = "") -> str | None:
+        answer, is_given = QInputDialog.getText(
+            QApplication.activeWindow(), "napari-cfm", question, text=suggestion
+        )
+        return answer if is_given else None
+
+    def choice(self, question: str, options: list[str]) -> str | None:
+        answer, is_given = QInputDialog.getItem(
+            QApplication.activeWindow(), "napari-cfm", question, options, editable=False
+        )
+        return answer if is_given else None
+
     def _start(self, title: str, name: str = "") -> tuple[QWidget | None, str, str]:
-        return QApplication.activeWindow(), title, str(self._folder / name)
+        return (
+            QApplication.activeWindow(),
+            title,
+            str(self._folder / re.sub(r'[<>:"/\\|?*\x00-\x1f]', "-", name)),
+        )
 
     def _chosen(self, name: str) -> Path | None:
         if not name:
@@ -55,9 +75,8 @@ class Dialogs:
 
 
 def image_filter() -> str:
-    from napari_cfm.slides.folders import IMAGE_SUFFIXES
 
-    endings = " ".join(f"*{ending} *{ending.upper()}" for ending in IMAGE_SUFFIXES)
+    endings = " ".join(f"*{ending} *{ending.upper()}" for ending in IMAGE_SUFFIXES + UNREADABLE_SUFFIXES)
     return f"Images and slides ({endings});;All files (*)"
 
 

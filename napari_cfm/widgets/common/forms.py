@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from magicgui.widgets import ComboBox, create_widget
+from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QSizePolicy, QWidget
 
 from napari_cfm.widgets.common.parts import form, listen
@@ -42,6 +43,8 @@ class Dropdown(ComboBox):
 
 class Form(QWidget):
     """Of the named fields, or of all."""
+
+    edited = Signal(str, object)  # by the user: the field's name, and its value
 
     def __init__(self, state: Settings, *names: str) -> None:
         super().__init__()
@@ -80,6 +83,7 @@ class Form(QWidget):
 
     def _entered(self, name: str, value: Any) -> None:
         setattr(self.state, name, value)
+        self.edited.emit(name, value)
         self.follow()  # a listener may have refused it
 
     def follow(self) -> None:

@@ -9,6 +9,7 @@ from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt, Signal
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QLineEdit, QTableView, QWidget
 
+from napari_cfm.scores.measures import number_text
 from napari_cfm.widgets.common.parts import column, plain_tooltip
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ class Column(NamedTuple):
     width_px: int = 0
     """0 takes the room that is left."""
     pattern: str = "{}"
+    """Blank for a figure."""
     meaning: str = ""
 
 
@@ -83,7 +85,8 @@ class FrameModel(QAbstractTableModel):
         if role not in (Qt.ItemDataRole.DisplayRole, Qt.ItemDataRole.ToolTipRole):
             return None
         value = self._values[index.column()][self.rows[index.row()]]
-        text = "" if value != value else self._columns[index.column()].pattern.format(value)
+        pattern = self._columns[index.column()].pattern
+        text = "" if value != value else pattern.format(value) if pattern else number_text(float(value))
         return text if role == Qt.ItemDataRole.DisplayRole else plain_tooltip(text)
 
     def headerData(
@@ -97,11 +100,14 @@ class FrameModel(QAbstractTableModel):
 
 
 class ResultsTable(QWidget):
-    """Rows that are not significant are grey."""
+    """Rows that are not significant are grey.
+
+    Without `visible_rows`, it takes all the height that it gets.
+    """
 
     chosen = Signal(int)  # a row of the frame
 
-    def __init__(self, columns: list[Column], visible_rows: int = 8) -> None:
+    def __init__(self, columns: list[Column], visible_rows: int | None = 8) -> None:
         super().__init__()
         self._visible_rows = visible_rows
         self.current: int | None = None
@@ -150,6 +156,8 @@ class ResultsTable(QWidget):
             self._size(columns)
             self.view.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOn)
             self.view.setHorizontalScrollMode(QAbstractItemView.ScrollMode.ScrollPerPixel)
+        if self._visible_rows is None:
+            return
         self.search.setVisible(len(frame) > self._visible_rows)
         rows_px = min(len(frame), self._visible_rows) * self.view.verticalHeader().defaultSectionSize()
         self.view.setFixedHeight(

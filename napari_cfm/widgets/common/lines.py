@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_cfm.widgets.shell.overlays import Group, Overlays
-from napari_cfm.widgets.shell.session import Session
+from napari_cfm.renderings.overlays import rgb
+from napari_cfm.widgets.common.overlays import Group
+from napari_cfm.widgets.common.rendering_layer import LEGEND
+from napari_cfm.widgets.common.session import Session
 
 if TYPE_CHECKING:
     from napari.layers import Vectors
@@ -49,9 +51,10 @@ class Lines:
         session = self._session
         if self.layer is None and (polygons or even_if_empty):
             look = LOOK | {"edge_color": self._colour, "name": self._name}
+            look["metadata"] = {LEGEND: {self._name: rgb(self._colour)}} if self._group else {}
             self.layer = session.add_layer(Vectors(edges(polygons), **look, **session.placement()))
             if self._group is not None:
-                session.service(Overlays).add(self.layer, self._group)
+                session.overlays.add(self.layer, self._group)
             self._keep_line_width()
         elif self.layer is not None and polygons is not self._drawn:
             self.layer.data = edges(polygons)

@@ -19,6 +19,7 @@ from qtpy.QtWidgets import (
     QGridLayout,
     QHBoxLayout,
     QLabel,
+    QMenu,
     QPushButton,
     QScrollArea,
     QScrollBar,
@@ -27,10 +28,12 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_cfm.base.errors import CfmError, without_options
+from napari_cfm.base.errors import without_options
 
 if TYPE_CHECKING:
     from psygnal import SignalInstance
+
+    from napari_cfm.widgets.common.session import Session
 
 SPACING_PX = 6
 _NESTING = 8
@@ -44,6 +47,7 @@ _TONES = {
     "plain": "",
     "hint": "color: #8f99a3;",
     "heading": "font-weight: bold;",
+    "caveat": "color: #d69a24;",
     "info": _BOX.format("70, 150, 230"),
     "warning": _BOX.format("230, 165, 40"),
     "error": _BOX.format("235, 85, 85"),
@@ -53,7 +57,7 @@ _TONES = {
 class Label(QLabel):
     """Wrapping text that is never read as HTML, and takes no room while empty.
 
-    Tones: plain, hint, heading, info, warning, error.
+    Tones: plain, hint, heading, caveat, info, warning, error.
     """
 
     def __init__(self, text: str = "", tone: str = "plain") -> None:
@@ -88,7 +92,7 @@ class Label(QLabel):
         if tone != self.tone:
             self.tone = tone
             self.setStyleSheet(f"QLabel {{ {_TONES[tone]} }}")
-        self.setText(without_options(text) if tone in ("warning", "error") else text)
+        self.setText(without_options(text) if tone in ("caveat", "warning", "error") else text)
         self.setToolTip(plain_tooltip(text) if tone == "heading" else "")
         if not text or self.parent() is not None:  # showing a parentless widget would open a window
             self.setVisible(bool(text))
@@ -102,7 +106,7 @@ def plain_tooltip(text: str) -> str:
 
 
 class Button(QWidget):
-    """A push button that, while disabled, says what it waits for. Bad input shows below it, too."""
+    """A push button that, while disabled, says what it waits for. Bad input becomes a notice."""
 
     def __init__(
         self, text: str, on_click: Callable[[], object], tooltip: str = "", *, primary: bool = False
@@ -115,7 +119,7 @@ class Button(QWidget):
         if primary:
             self.button.setStyleSheet("QPushButton:enabled { background: #2f6fb5; color: white; }")
         self.button.clicked.connect(self._clicked)
-        self.note = self.problem = Label(tone="hint")
+        self.note = Label(tone="hint")
         column(self.button, self.note, on=self, spacing_px=2)
         self.set_text(text)
 
@@ -129,16 +133,45 @@ class Button(QWidget):
         """
         self.button.setEnabled(not reason)
         self.button.setToolTip(plain_tooltip(reason or self._tooltip))
-        self.problem.say("")
         self.note.say("" if quietly else reason or "")
 
     def _clicked(self) -> None:
-        self.problem.say("")
-        try:
-            self._on_click()
-        except CfmError as error:
-            self.problem.say(str(error), "error")
-            reveal(self.problem)
+        session_of(self).attempt(self._on_click)
+
+
+Entries = dict[str, Callable[[], object] | None]
+"""A menu's texts and what they do. None is greyed out."""
+
+
+class MenuButton(QPushButton):
+    """Its entries are asked for whenever it opens."""
+
+    def __init__(self, text: str, entries: Callable[[], Entries]) -> None:
+        super().__init__(f"{text} ▾")
+        self._entries, self.popup = entries, QMenu(self)
+        self.clicked.connect(self._pop_up)
+
+    def _pop_up(self) -> None:
+        self.popup.clear()
+        for text, action in self._entries().items():
+            entry: Any = self.popup.addAction(text.replace("&", "&&"))
+            entry.setEnabled(action is not None)
+            entry.triggered.connect(lambda _=False, action=action: session_of(self).attempt(action))
+        self.popup.popup(self.mapToGlobal(self.rect().bottomLeft()))
+
+
+class Docked(QWidget):
+    """The outermost widget of a dock."""
+
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self.session = session
+
+
+def session_of(widget: Any) -> Session:
+    while not isinstance(widget, Docked):
+        widget = widget.parentWidget()
+    return widget.session
 
 
 class Fold(QWidget):
@@ -175,6 +208,24 @@ class Fold(QWidget):
     def _draw(self) -> None:
         self.header.setText(f"{'▾' if self.is_open else '▸'}  {self._title.replace('&', '&&')}")
         self.content.setVisible(self.is_open)
+
+
+class Pane(QWidget):
+    """It refreshes only while it is in view: a hidden one must not slow a click down."""
+
+    def follow(self, *signals: SignalInstance) -> None:
+        for signal in signals:
+            listen(self, signal, self._refresh_if_shown)
+
+    def refresh(self) -> None:
+        raise NotImplementedError
+
+    def showEvent(self, event: Any) -> None:
+        self.refresh()
+
+    def _refresh_if_shown(self) -> None:
+        if self.isVisible():
+            self.refresh()
 
 
 class TextTable(QWidget):
@@ -266,7 +317,7 @@ def reveal(widget: QWidget) -> None:
 
 
 def row(*widgets: Any) -> QWidget:
-    """Qt or magicgui widgets side by side. Its buttons' errors get the whole width, below."""
+    """Qt or magicgui widgets side by side."""
     holder = QWidget()
     layout = QHBoxLayout(holder)
     layout.setContentsMargins(0, 0, 0, 0)
@@ -275,12 +326,7 @@ def row(*widgets: Any) -> QWidget:
         layout.addWidget(_native(widget))
         if isinstance(widget, Button):
             layout.setAlignment(widget, Qt.AlignmentFlag.AlignTop)
-    if not (buttons := [widget for widget in widgets if isinstance(widget, Button)]):
-        return holder
-    problem = Label(tone="error")
-    for button in buttons:
-        button.problem = problem
-    return column(holder, problem, spacing_px=2)
+    return holder
 
 
 def form(fields: dict[str, Any], on: QWidget | None = None) -> QWidget:
@@ -325,6 +371,10 @@ class Page(QScrollArea):
         self.setFrameShape(QFrame.Shape.NoFrame)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self._wheel_guard: Any = WheelGuard()
+
+    def keyPressEvent(self, event: Any) -> None:
+        """The page keys open the next image."""
+        event.ignore()
 
     def fill(self, *widgets: QWidget) -> None:
         holder = QWidget()

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from napari_cfm.base.geometry import Window
+from napari_cfm.renderings.pictures import Rendering
 from napari_cfm.slides.arrays import LazyArray
 from napari_cfm.widgets.common.background_levels import BackgroundLevels
-from napari_cfm.widgets.shell.overlays import Group, Overlays
-from napari_cfm.widgets.shell.session import Session
-
-if TYPE_CHECKING:
-    from napari_cfm.renderings.pictures import Rendering
+from napari_cfm.widgets.common.overlays import Group
+from napari_cfm.widgets.common.session import Session
 
 LEGEND = "cfm_legend"
 """In a layer's metadata: {text: colour}, which the canvas shows while the layer is visible."""
@@ -123,9 +121,9 @@ class Overlay:
         if self._shown is None:
             self._shown = RenderingLayer(session, rendering, finest=finest, decodes=False)
             self._shown.layer.metadata.update(metadata, **{LEGEND: rendering.legend})
-            session.service(Overlays).add(self._shown.layer, self._group)
+            session.overlays.add(self._shown.layer, self._group)
             session.add_layer(self._shown.layer, finest)
         else:
             self._shown.layer.metadata.update(metadata, **{LEGEND: rendering.legend})
             self._shown.show(rendering)
-        session.service(Overlays).changed.emit()
+        session.overlays.changed.emit()

@@ -12,6 +12,10 @@ class Settings:
 
     events: ClassVar[SignalGroupDescriptor] = SignalGroupDescriptor(warn_on_no_fields=False)
 
+    def update(self, **values: Any) -> None:
+        for name, value in values.items():
+            setattr(self, name, value)
+
 
 def setting(default: Any, label: str, choices: dict[str, Any] | None = None, **options: Any) -> Any:
     """A field. `choices` is {text: value}, which a form may offer anew; `options` go to magicgui."""

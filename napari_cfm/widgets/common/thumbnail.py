@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from qtpy.QtCore import QRect, Qt, Signal
-from qtpy.QtGui import QImage, QPainter
+from qtpy.QtCore import QPointF, QRect, Qt, Signal
+from qtpy.QtGui import QColor, QImage, QPainter, QPen
 from qtpy.QtWidgets import QWidget
 
 from napari_cfm.base.geometry import Window
-
-if TYPE_CHECKING:
-    from napari_cfm.slides.slide import Slide
+from napari_cfm.slides.slide import Slide
 
 
 def cut_out(slide: Slide, position: tuple[float, float], side_um: float) -> np.ndarray:
@@ -33,8 +31,9 @@ def as_image(pixels: np.ndarray) -> QImage:
 class Thumbnail(QWidget):
     clicked = Signal()
 
-    def __init__(self, side_px: int) -> None:
+    def __init__(self, side_px: int, is_ringed: bool = False) -> None:
         super().__init__()
+        self._is_ringed = is_ringed
         self._image, self.caption = QImage(), ""
         self.setFixedSize(side_px, side_px)
 
@@ -48,6 +47,11 @@ class Thumbnail(QWidget):
         painter = QPainter(self)
         painter.setRenderHint(QPainter.RenderHint.SmoothPixmapTransform)
         painter.drawImage(QRect(0, 0, self.width(), self.width()), self._image)
+        if self._is_ringed and self.isEnabled():
+            middle, radius = QPointF(self.width() / 2, self.width() / 2), self.width() / 7
+            painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+            painter.setPen(QPen(QColor("#00ff40"), 1.5))
+            painter.drawEllipse(middle, radius, radius)
         text = self.fontMetrics().elidedText(self.caption, Qt.TextElideMode.ElideRight, self.width())
         painter.drawText(self.rect(), Qt.AlignmentFlag.AlignHCenter | Qt.AlignmentFlag.AlignBottom, text)
         painter.end()

@@ -9,9 +9,9 @@ from qtpy.QtWidgets import QWidget
 from napari_cfm.base import cache
 from napari_cfm.base.progress import Progress
 from napari_cfm.widgets.common.forms import Dropdown
+from napari_cfm.widgets.common.jobs import Job
 from napari_cfm.widgets.common.parts import Button, Label, column, form, row
-from napari_cfm.widgets.shell.jobs import Job
-from napari_cfm.widgets.shell.session import Session
+from napari_cfm.widgets.common.session import Session
 
 _LIMITS_GB = (0, 1, 2, 5, 10, 20, 50, 100)
 

@@ -10,20 +10,18 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QWidget
 
 from napari_cfm.widgets.common.parts import Button, Label, column, listen, row
-from napari_cfm.widgets.ihc.sections import Sections
-from napari_cfm.widgets.ihc.views import ON_IHC, Views
-from napari_cfm.widgets.marking.controller import Marking
-from napari_cfm.widgets.shell.session import Session
+from napari_cfm.widgets.controllers.sections import Sections
+from napari_cfm.widgets.controllers.views import ON_IHC, Views
 
 _CLICK_PX = 4  # a longer drag pans
 _MARK_PX = 18  # on the screen
 
 
 class Landmarks(QWidget):
-    def __init__(self, session: Session) -> None:
+    def __init__(self, sections: Sections, views: Views) -> None:
         super().__init__()
-        self._session = session
-        self._sections, self._views = session.service(Sections), session.service(Views)
+        self._session = session = sections.session
+        self._sections, self._views = sections, views
         self.is_on = False
         self._half: dict[int, np.ndarray] = {}  # by pane: a spot whose partner is still to come
         self._layers: list[Any] = []
@@ -46,7 +44,6 @@ class Landmarks(QWidget):
     def start(self) -> None:
         from napari.layers import Points
 
-        self._session.service(Marking).stop()
         self._views.set(view="side")
         for name in ("landmarks on the H&E", "landmarks on the IHC"):
             layer = Points(

@@ -1,11 +1,9 @@
 """How the IHC is shown, and the settings of the section in view."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 from napari_cfm.widgets.common.state import Settings, setting
-
-View = Literal["off", "side", "swipe", "blend", "comparison", "fluorescence", "channels"]
+from napari_cfm.widgets.controllers.state import View
 
 
 @dataclass(eq=False)

@@ -1,7 +1,8 @@
-"""What the open image is, as step 1 shows it."""
+"""What an image is, as the Images tab shows it."""
 
 from dataclasses import dataclass
 
+from napari_cfm.models.organs import ORGAN_CHOICES
 from napari_cfm.slides.options import MODALITY_NAMES
 from napari_cfm.widgets.common.state import Settings, setting
 
@@ -24,5 +25,8 @@ class ImageState(Settings):
 
 
 @dataclass(eq=False)
-class AnalysisState(Settings):
-    on_opening: bool = setting(True, "Analyse each image when it first opens")
+class Answers(Settings):
+    mpp: str = setting("", "Pixel (µm)", placeholder="about 0.5 for 20x, 0.25 for 40x")
+    modality: str | None = setting(None, "Stain", {"As recognised": None} | STAINS)
+    organ: str = setting("", "Organ", ORGAN_CHOICES)
+    patient: str = setting("", "Patient", placeholder="if all are of one, to pool them")

@@ -22,8 +22,7 @@ def read(path: str | list[str]) -> list[LayerData]:
 def _read_one(path: Path) -> list[LayerData]:
     from napari_cfm.heatmaps.files import is_heatmap_file, read_heatmap
     from napari_cfm.slides.open import open_slide
-    from napari_cfm.widgets.heatmaps import layers as heatmap_layers
-    from napari_cfm.widgets.images import layers as image_layers
+    from napari_cfm.widgets.controllers import heatmap_layers, image_layers
 
     if is_heatmap_file(path):
         heatmap = read_heatmap(path)

@@ -13,10 +13,10 @@ from napari_cfm.annotations.cells import Cells
 from napari_cfm.annotations.exchange import complete_colours, read_annotations, write_annotations
 from napari_cfm.annotations.placement import check_placement
 from napari_cfm.base.errors import CfmError
-from napari_cfm.widgets.marking.foreign_points import annotations_of, points_as_annotations
+from napari_cfm.widgets.controllers.foreign_points import annotations_of, points_as_annotations
 
 if TYPE_CHECKING:
-    from napari_cfm.widgets.shell.session import Session
+    from napari_cfm.widgets.common.session import Session
 
 LayerData = tuple[Any, ...]
 
@@ -52,7 +52,7 @@ def write(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
 def _current_session() -> Session | None:
     import napari
 
-    from napari_cfm.widgets.shell.session import session_for
+    from napari_cfm.widgets.common.session import session_for
 
     viewer = napari.current_viewer()
     return None if viewer is None else session_for(viewer)
@@ -60,20 +60,17 @@ def _current_session() -> Session | None:
 
 def _open_project(path: Path, session: Session | None) -> None:
     from napari_cfm.widgets.shell.panel import dock_panel
-    from napari_cfm.widgets.shell.workspace import Workspace
 
     if session is None:
         raise CfmError(f"{path}: a project needs a napari window. Open it there.")
-    if not len(session.message):  # no panel listens yet
-        dock_panel(session.viewer)
-    session.service(Workspace).open_project(path)
+    dock_panel(session.viewer).parts.workspace.open_project(path)
 
 
 def _layers_of(path: Path, session: Session | None) -> list[LayerData]:
     from napari.layers import Image
 
     from napari_cfm.widgets.common.lines import LOOK, edges
-    from napari_cfm.widgets.marking.layer import MARK_WIDTH_ON_SCREEN_PX, MARK_WIDTH_UM
+    from napari_cfm.widgets.controllers.marks_layer import MARK_WIDTH_ON_SCREEN_PX, MARK_WIDTH_UM
 
     slide = session.slide if session else None
     placement: dict[str, Any] = {}

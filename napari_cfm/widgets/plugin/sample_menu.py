@@ -43,7 +43,9 @@ def synthetic_shapes() -> list[LayerData]:
     folder = data_folder() / "samples" / "shapes"
     cases = _fetched(lambda progress: write_shapes(folder, _SHAPE_IMAGES, progress))
     return _shown(
-        cases, table=folder / "scores.csv", credit="The paper's synthetic shapes. Learn Score in step 5."
+        cases,
+        table=folder / "scores.csv",
+        credit="The paper's synthetic shapes. Learn Score under Compare, from the cohort.",
     )
 
 
@@ -73,7 +75,7 @@ def _fetched(work: Callable[[Progress], Result]) -> Result:
     from qtpy.QtCore import QEventLoop, Qt
     from qtpy.QtWidgets import QProgressDialog
 
-    from napari_cfm.widgets.shell.jobs import Job
+    from napari_cfm.widgets.common.jobs import Job
 
     results: list[Result] = []
     errors: list[str] = []
@@ -109,14 +111,13 @@ def _shown(
         look["metadata"]["credit"] = credit
     if (panel := _panel()) is None:
         return layers + (read(str(ihc)) if ihc else []) + _points(first, layers[0][1])
-    from napari_cfm.widgets.shell.workspace import Workspace
 
-    project = panel.session.service(Workspace).new_project(practice=True)
+    project = panel.parts.workspace.new_project(practice=True)
     image = project.add_cases(cases, undoable=False)[0]
     project.link_file("ihc", ihc, image)
     if table is not None:
         project.view["cohort"] = {"manifest": None, "table": str(table)}
-    others = f" All {len(cases)} images are in the Project tab." * (len(cases) > 1)
+    others = f" All {len(cases)} images are under Images." * (len(cases) > 1)
     panel.session.notify(credit + others)
     return layers
 

@@ -3,71 +3,63 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
-from qtpy.QtCore import QSize, QTimer
-from qtpy.QtWidgets import QCheckBox, QSizePolicy, QWidget
+from qtpy.QtWidgets import QCheckBox
 
-from napari_cfm.sections.signals import IHC, PREDICTION
+from napari_cfm.base.tables import write_rows
+from napari_cfm.quadrats.comparison import Comparison
 from napari_cfm.quadrats.display import quadrat_picture
-from napari_cfm.widgets.cells.stale_note import StaleNote
-from napari_cfm.widgets.common.dialogs import dialogs
+from napari_cfm.report.figures import save_figure
+from napari_cfm.report.quadrat_figures import quadrat_rows, sensitivity_figure
+from napari_cfm.results.stamps import out_of_date
+from napari_cfm.sections.signals import IHC, PREDICTION
 from napari_cfm.widgets.common.forms import Form
 from napari_cfm.widgets.common.parts import (
-    PANEL_WIDTH_PX,
     Button,
     Fold,
     Label,
-    Page,
+    Pane,
     column,
+    form,
     listen,
     reveal,
     row,
 )
 from napari_cfm.widgets.common.plot import Plot
-from napari_cfm.widgets.heatmaps.layers import HeatmapLayers
-from napari_cfm.widgets.ihc.sections import Sections
-from napari_cfm.widgets.ihc.views import ON_IHC, OVERLAY, Views
-from napari_cfm.widgets.quadrat.report_button import ReportButton
+from napari_cfm.widgets.controllers.heatmap_layers import HeatmapLayers
+from napari_cfm.widgets.controllers.region_choice import region_choice
+from napari_cfm.widgets.controllers.regions import Regions
+from napari_cfm.widgets.controllers.saving import save_as
+from napari_cfm.widgets.controllers.views import ON_IHC, OVERLAY, Views
 from napari_cfm.widgets.quadrat.result import ResultView
 from napari_cfm.widgets.quadrat.state import NO_MAP
 from napari_cfm.widgets.quadrat.testing import MAP_FIELDS, QuadratTesting
-from napari_cfm.widgets.regions.controller import Regions
-from napari_cfm.widgets.regions.fields import AreaField
-from napari_cfm.widgets.shell.jobs import JobBar
-from napari_cfm.widgets.shell.overlays import Overlays
-from napari_cfm.widgets.shell.results import Results
-from napari_cfm.widgets.shell.session import session_for
-from napari_cfm.widgets.shell.workspace import Workspace
 
 if TYPE_CHECKING:
-    from napari.components import ViewerModel
     from napari.layers import Image
 
-    from napari_cfm.quadrats.comparison import Comparison
 
-
-class QuadratPanel(QWidget):
-    def __init__(self, napari_viewer: ViewerModel) -> None:
+class QuadratPanel(Pane):
+    def __init__(
+        self, testing: QuadratTesting, regions: Regions, views: Views, heatmaps: HeatmapLayers
+    ) -> None:
         super().__init__()
-        self.session = session = session_for(napari_viewer)
-        self._sections, self._views = session.service(Sections), session.service(Views)
-        self._regions, self._overlays = session.service(Regions), session.service(Overlays)
-        self.testing = testing = session.service(QuadratTesting)
+        self.session, self.testing, self._views, self._heatmaps = testing.session, testing, views, heatmaps
+        self._overlays, self._shown = self.session.overlays, cast(object, ())
         self._in_front = PREDICTION
         self.layers: dict[str, Image] = {}
 
         self.columns = {title: ResultView(title) for title in MAP_FIELDS}
         self.maps = {title: Form(testing.state, *names) for title, names in MAP_FIELDS.items()}
-        self.area, self.size_form = AreaField(session), Form(testing.state, "side", "unit")
+        self.area, self.size_form = region_choice(regions), Form(testing.state, "side", "unit")
         self.more = Form(testing.state, "on_tissue_only", "threshold", "share")
         hint = (
             "A quadrat holds a signal where more than this share of it is above the threshold. "
-            "The threshold for DAB is in step 6, under Stains."
+            "The threshold for DAB is under Compare, Stains."
         )
         self.run_button = Button("Run the test", self.run, primary=True)
-        self.bar = JobBar(session)
-        self.stale = StaleNote(session, "The test is", testing.changes, self.run, self.bar)
+        self.stale = Label(tone="warning")
         self.is_drawn = QCheckBox("Colour the quadrats on the image")
         self.is_drawn.setChecked(True)
         self.plot = Plot(250)
@@ -83,84 +75,62 @@ class QuadratPanel(QWidget):
             self.plot,
             Label("Grey bars mark your settings. Below the dashed line, a result is significant.", "hint"),
             saving,
-            ReportButton(session),
         )
-        page = Page()
         more = Fold("More settings", column(self.more, Label(hint, "hint")))
-        page.fill(
-            *self.maps.values(), self.area, self.size_form, more, self.run_button, self.bar, self._results
+        column(
+            *self.maps.values(),
+            form({"Region": self.area}),
+            self.size_form,
+            more,
+            self.run_button,
+            self._results,
+            on=self,
         )
-        column(page, on=self)
-        self.setMinimumWidth(PANEL_WIDTH_PX)
-        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
-        self._connect()
-        self._sections.wake()
-        self._show()
-
-    def sizeHint(self) -> QSize:
-        return QSize(PANEL_WIDTH_PX, 640)
-
-    def showEvent(self, event: Any) -> None:
-        self._refresh()
-
-    def _connect(self) -> None:
-        session = self.session
-        self._soon = QTimer(self)
-        self._soon.setSingleShot(True)
-        self._soon.timeout.connect(self._refresh)
         for title, each in self.columns.items():
             each.cell_clicked.connect(partial(self._highlight, title))
+        for fields in (*self.maps.values(), self.size_form, self.more):
+            fields.edited.connect(lambda name, _: testing.edited(name))
         self.is_drawn.toggled.connect(self._show_layers)
-        sources = (
-            session.heatmap_changed,
-            self._sections.settings_changed,
-            session.service(Results).channels.changed,
-        )
-        for signal in (
-            *sources,
-            self._regions.changed,
-            self.testing.changed,
-            session.service(Workspace).changed,
-        ):
-            listen(self, signal, self._refresh_soon)
-        listen(self, session.slide_changed, self._refresh)
-        listen(self, self.testing.slot.changed, self._show)
-        listen(self, self._views.changed, self._show_layers)
+        self.follow(testing.changed)
+        listen(self, views.changed, self._show_layers)
 
-    def _refresh_soon(self, *_: object) -> None:
-        self._soon.start(0 if self.isVisible() else 300)
-
-    def _refresh(self) -> None:
-        if self.session.closed:
-            return
+    def refresh(self) -> None:
+        if self.testing.tests is not self._shown:
+            self._shown = self.testing.tests
+            self._show()
         names = list(self.testing.signals())
         for title, fields in MAP_FIELDS.items():
             for field in fields:
                 self.maps[title][field].offer(NO_MAP | {name: name for name in names})
             self.maps[title].follow()
         self.testing.choose_usual(names)
-        waiting = self._regions.waits_for()
-        if not waiting and len(names) < 2:
-            waiting = "Two maps are needed: make heatmaps, open an IHC section, or mark cells."
+        waiting = (
+            "Two maps are needed: analyse the image, open an IHC section or spots, or mark cells."
+            if len(names) < 2
+            else None
+        )
         self.run_button.wait_for(
             waiting or (None if self.testing.pairs else "Choose the two maps to compare.")
         )
-        self.stale.refresh()
+        stale = out_of_date("The test is", self.testing.changes())
+        self.stale.say(" ".join(filter(None, [stale, *self.testing.doubts()])))
 
     def run(self) -> None:
         def done() -> None:
-            if self._views.panes:
-                self._views.set(view="side" if self._views.section else "off")
-            if self._overlays.belongs("heatmap"):  # its colours would mix with the quadrats'
-                self.session.service(HeatmapLayers).show_only(None)
+            self._make_room()
             reveal(self._results)
 
-        self._refresh()
-        self.testing.run(self.bar, done)
+        self.testing.run(done)
+
+    def _make_room(self) -> None:
+        if self._views.panes:
+            self._views.set(view="side" if self._views.section else "off")
+        self._overlays.enter("ihc")
+        self._heatmaps.show_only(None)  # its colours would mix with the quadrats'
 
     @property
     def _comparisons(self) -> list[Comparison]:
-        return self.testing.slot.value.comparisons if self.testing.slot.value else []
+        return self.testing.tests.comparisons if self.testing.tests else []
 
     def _show(self) -> None:
         comparisons = {each.title: each for each in self._comparisons}
@@ -174,10 +144,10 @@ class QuadratPanel(QWidget):
             draw_sensitivity(self.plot.figure, self._comparisons, self.session.slide.mpp)
             self.plot.draw_idle()
         self._paint()
-        self._refresh()
 
     def _highlight(self, title: str) -> None:
         self._in_front = title
+        self._make_room()
         self.is_drawn.setChecked(True)
         self._paint()
 
@@ -199,7 +169,7 @@ class QuadratPanel(QWidget):
                     **look,
                     **self.session.placement(*place),
                 )
-                self._overlays.add(layer, "quadrats")
+                self._overlays.add(layer, "ihc")
             else:
                 layer.data = pixels
             self.layers[title] = self.session.add_layer(layer, *place)
@@ -213,16 +183,14 @@ class QuadratPanel(QWidget):
                 self._overlays.set_visible(layer, self.is_drawn.isChecked() and is_wanted)
 
     def _save_table(self) -> None:
-        from napari_cfm.base.tables import write_rows
-        from napari_cfm.report.quadrat_figures import quadrat_rows
-
-        if path := dialogs.save_file("Save the table", "quadrat.csv", "Tables (*.csv *.xlsx)"):
-            write_rows(path, *quadrat_rows(self._comparisons))
+        rows = quadrat_rows(self._comparisons)
+        save_as(self.session, "quadrat.csv", "Tables (*.csv *.xlsx)", lambda path, _: write_rows(path, *rows))
 
     def _save_figure(self) -> None:
-        from napari_cfm.report.figures import save_figure
-        from napari_cfm.report.quadrat_figures import sensitivity_figure
-
-        slide, comparisons = self.session.slide, self._comparisons
-        if slide and (path := dialogs.save_file("Save the figure", "quadrat.png", "Figures (*.png *.svg)")):
-            self.bar.run("Saving", lambda _: save_figure(sensitivity_figure(comparisons, slide.mpp), path))
+        comparisons, mpp = self._comparisons, self.session.slide.mpp if self.session.slide else None
+        save_as(
+            self.session,
+            "quadrat.png",
+            "Figures (*.png *.svg)",
+            lambda path, _: save_figure(sensitivity_figure(comparisons, mpp), path),
+        )

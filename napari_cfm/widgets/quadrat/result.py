@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QGridLayout, QPushButton, QSizePolicy, QWidget
 
-from napari_cfm.quadrats.quadrat import BOTH, NEITHER, ONLY_A, ONLY_B
+from napari_cfm.quadrats.comparison import Comparison
 from napari_cfm.quadrats.display import COLOURS, state_names, statistics_text
+from napari_cfm.quadrats.quadrat import BOTH, NEITHER, ONLY_A, ONLY_B, QuadratResult
 from napari_cfm.widgets.common.parts import Fold, Label, TextTable, column, plain_tooltip
-
-if TYPE_CHECKING:
-    from napari_cfm.quadrats.comparison import Comparison
-    from napari_cfm.quadrats.quadrat import QuadratResult
 
 _PLACES = {BOTH: (1, 1), ONLY_A: (1, 2), ONLY_B: (2, 1), NEITHER: (2, 2)}
 _EXPLANATION = (

@@ -11,7 +11,7 @@ NO_MAP = {"(none)": None}
 class QuadratState(Settings):
     predicted_first: str | None = setting(None, "Predicted", NO_MAP)
     predicted_second: str | None = setting(None, "against", NO_MAP)
-    measured_first: str | None = setting(None, "On IHC", NO_MAP)
+    measured_first: str | None = setting(None, "Measured", NO_MAP)
     measured_second: str | None = setting(None, "against ", NO_MAP)
     side: float = setting(10.0, "Quadrat", min=0.1, max=100_000, step=0.1)
     unit: str = setting("percent", "in", {"% of the width": "percent", "µm": "um"})

@@ -2,67 +2,69 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict
-from typing import Any
 
-import numpy as np
-from psygnal import Signal as Event
+from psygnal import Signal
 
-from napari_cfm.results.kinds import QuadratTests
-from napari_cfm.results.records import phenotype_settings, section_digest
-from napari_cfm.results.stamps import Stamp
-from napari_cfm.results.store import Kept
-from napari_cfm.annotations.named_regions import WHOLE_IMAGE
+from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress
-from napari_cfm.sections.saved import ROLES
-from napari_cfm.sections.signals import IHC, PREDICTION, Signal, comparable, signals_of, usual_pairs
-from napari_cfm.project.attachments import PHENOTYPE_SETTINGS
-from napari_cfm.scores.phenotypes import Phenotypes
+from napari_cfm.models.card import BY_CHANCE
 from napari_cfm.quadrats.comparison import QuadratSize, compare
 from napari_cfm.quadrats.maps import tissue_map
-from napari_cfm.widgets.cells.stale_note import changes_since
-from napari_cfm.widgets.ihc.sections import Sections
-from napari_cfm.widgets.ihc.views import Views
+from napari_cfm.results.kinds import QUADRATS, QuadratTests
+from napari_cfm.results.stamps import out_of_date
+from napari_cfm.sections.signals import IHC, PREDICTION, MapSignal, comparable, usual_pairs
+from napari_cfm.spots.picture import spots_map
+from napari_cfm.widgets.common.jobs import Runner
+from napari_cfm.widgets.controllers.regions import Regions
+from napari_cfm.widgets.controllers.results import Results
+from napari_cfm.widgets.controllers.sections import Sections
+from napari_cfm.widgets.controllers.spots import OpenSpots
+from napari_cfm.widgets.controllers.views import Views
 from napari_cfm.widgets.quadrat.state import QuadratState
-from napari_cfm.widgets.regions.controller import Regions
-from napari_cfm.widgets.shell.jobs import JobBar
-from napari_cfm.widgets.shell.results import Results
-from napari_cfm.widgets.shell.session import Session
-from napari_cfm.widgets.shell.workspace import Workspace
 
 MAP_FIELDS = {PREDICTION: ("predicted_first", "predicted_second"), IHC: ("measured_first", "measured_second")}
 
 
 class QuadratTesting:
-    changed = Event()
+    changed = Signal()  # the maps that there are, or the tests
 
-    def __init__(self, session: Session) -> None:
-        self._session, self._workspace = session, session.service(Workspace)
-        self._sections, self._regions = session.service(Sections), session.service(Regions)
-        self._results = session.service(Results)
-        self.slot, self.state = self._results.quadrats, QuadratState(side=QuadratSize().value)
+    def __init__(
+        self, results: Results, regions: Regions, sections: Sections, spots: OpenSpots, views: Views
+    ) -> None:
+        self.session = session = results.session
+        self._results, self._regions, self._sections, self._spots, self._views = (
+            results,
+            regions,
+            sections,
+            spots,
+            views,
+        )
+        self.state, self._runner = QuadratState(side=QuadratSize().value), Runner(session, writes=True)
+        self.tests: QuadratTests | None = None
+        self._is_kept = True
         self._chosen_by_user: set[str] = set()
-        self._is_setting = False
-        self.state.events.all.connect(self._setting_changed)
-        self.slot.changed.connect(self._load)
-        self._load()
+        for signal in (results.changed, regions.changed, sections.settings_changed, spots.changed):
+            signal.connect(self._follow)
+        session.heatmap_changed.connect(self._follow)
+        session.leaving_slide.connect(self._leave)
+        sections.wake()
+        spots.wake()
+        self._follow()
 
-    def signals(self) -> dict[str, Signal]:
-        session, project, image = self._session, self._session.project, self._workspace.image
-        if session.slide is None:
+    def signals(self) -> dict[str, MapSignal]:
+        if (image := self._results.image) is None:
             return {}
-        cells, members = None, {}
-        if project is not None and image is not None:
-            cells = project.cells(image)
-            if (measured := self._results.channels.value) is not None:
-                phenotypes = Phenotypes(
-                    measured, phenotype_settings(project.image(image).data), project.regraded(image)
-                )
-                members = {name: measured.nuclei.positions[own] for name, own in phenotypes.members.items()}
-        sections = self._sections.ihc, self._sections.cytokeratin
-        return signals_of(session.slide, session.heatmaps, *sections, cells, self.state.threshold, members)
+        signals = image.signals(
+            self.session.heatmaps, self.state.threshold, (self._sections.ihc, self._sections.cytokeratin)
+        )
+        with suppress(CfmError):
+            if self._spots.spots is not None and (genes := self._spots.chosen()):
+                measured = spots_map(image.slide, self._spots.spots, genes)
+                signals[measured.name] = MapSignal(measured)
+        return signals
 
     @property
     def pairs(self) -> dict[str, tuple[str, str]]:
@@ -73,89 +75,15 @@ class QuadratTesting:
 
     def choose_usual(self, names: list[str]) -> None:
         """Among these maps, the paper's pairs, wherever the user has not chosen."""
-        usual, self._is_setting = usual_pairs(names, self._session.service(Views).marker), True
+        usual = usual_pairs(names, self._views.marker)
         for title, fields in MAP_FIELDS.items():
             for field, name in zip(fields, usual.get(title, (None, None)), strict=True):
-                is_kept = getattr(self.state, field) in (None, *names) or self.slot.kept is not None
+                is_kept = getattr(self.state, field) in (None, *names) or self.tests is not None
                 if title not in self._chosen_by_user or not is_kept:
                     setattr(self.state, field, name)
-        self._is_setting = False
 
-    def run(self, bar: JobBar, then: Callable[[], object]) -> None:
-        slide, state, signals = self._session.slide, self.state, self.signals()
-        if slide is None or any(name not in signals for pair in self.pairs.values() for name in pair):
-            self._chosen_by_user.clear()
-            self.choose_usual(list(signals))
-        if slide is None or not self.pairs:
-            return
-        pairs = {
-            title: comparable(signals[first], signals[second])
-            for title, (first, second) in self.pairs.items()
-        }
-        size, region = (
-            QuadratSize(state.side, "um" if state.unit == "um" else "percent"),
-            self._regions.polygons(),
-        )
-        size.in_px(slide.shape[1], slide.mpp)
-        share, on_tissue = None if state.share < 0 else state.share / 100, state.on_tissue_only
-        area = "on tissue only" if on_tissue else "on tissue and glass"
-        area += f", in “{self._regions.area_name}”" if region else ""
-        inputs = {"settings": asdict(state), "maps": self._digest(), "area": self._regions.state.area}
-
-        def work(progress: Progress) -> Kept[QuadratTests]:
-            mask = tissue_map(slide, progress) if on_tissue else None
-            comparisons = compare(
-                pairs, size, mpp=slide.mpp, mask=mask, region=region, share=share, progress=progress
-            )
-            return Kept(QuadratTests(comparisons, area, region, inputs), Stamp.of(slide))
-
-        def done(kept: Kept[QuadratTests]) -> None:
-            self.slot.keep(kept)
-            then()
-
-        bar.run("Testing", work, done)
-
-    def changes(self) -> list[str]:
-        if (kept := self.slot.kept) is None:
-            return []
-        inputs, changes = kept.value.inputs, changes_since(self._session, kept.stamp, None)
-        if inputs.get("settings") != asdict(self.state) or inputs.get("area") != self._regions.state.area:
-            return [*changes, "the settings"]
-        return changes if inputs.get("maps") == self._digest() else [*changes, "the maps or regions"]
-
-    def _digest(self) -> str:
-        """Of all that the chosen maps rest on, without opening any section."""
-        session, project, image = self._session, self._session.project, self._workspace.image
-        names = " ".join(name for pair in self.pairs.values() for name in pair)
-        parts: list[Any] = [
-            (each.model_identity, each.inputs, each.extent)
-            for target, each in sorted(session.heatmaps.items())
-            if f"{target} heatmap" in names
-        ]
-        if project is not None and image is not None:
-            entry = project.image(image)
-            parts += [
-                section_digest(project, image, role) for role in ROLES if "DAB" in names or "IHC" in names
-            ]
-            parts += [
-                each
-                for each in entry.named_regions
-                if each.is_excluded or self._regions.state.area != WHOLE_IMAGE
-            ]
-            if "marked " in names:
-                parts.append(
-                    np.column_stack(
-                        [project.marks(image)["position"], project.marks(image)["class"]]
-                    ).tobytes()
-                )
-            elif " cells" in names:
-                parts += [entry.data.get(PHENOTYPE_SETTINGS), entry.regraded]
-        return hashlib.sha256(repr(parts).encode()).hexdigest()
-
-    def _setting_changed(self, info: Any) -> None:
-        name, slide = info.signal.name, self._session.slide
-        if self._is_setting:
-            return
+    def edited(self, name: str) -> None:
+        slide = self.session.slide
         self._chosen_by_user |= {title for title, fields in MAP_FIELDS.items() if name in fields}
         if name == "unit" and slide is not None and slide.mpp:
             um_per_percent = slide.shape[1] * slide.mpp / 100
@@ -164,13 +92,86 @@ class QuadratTesting:
             )
         self.changed.emit()
 
-    def _load(self) -> None:
-        if (tests := self.slot.value) is not None:
-            self._is_setting, self._chosen_by_user = True, set(MAP_FIELDS)
-            for name, value in tests.inputs.get("settings", {}).items():
-                if name in asdict(self.state):
-                    setattr(self.state, name, value)
-            if tests.inputs.get("area") in self._regions.areas.values():
-                self._regions.state.area = tests.inputs["area"]
-            self._is_setting = False
+    def run(self, then: Callable[[], object]) -> None:
+        image, state, signals, region_name = (
+            self._results.require(),
+            self.state,
+            self.signals(),
+            self._regions.area,
+        )
+        if any(name not in signals for pair in self.pairs.values() for name in pair):
+            self._chosen_by_user.clear()
+            self.choose_usual(list(signals))
+        names = {name for pair in self.pairs.values() for name in pair}
+        used = {
+            target: each for target, each in self.session.heatmaps.items() if f"{target} heatmap" in names
+        }
+        own = [target for target, each in used.items() if each is image.heatmaps.get(target)]
+        for target in own:
+            if changes := image.heatmap_changes(target):
+                raise CfmError(
+                    f"{out_of_date(f'The {target} heatmap is', changes)} Map it again first, "
+                    "under Analyse, Heatmaps."
+                )
+        pairs = {
+            title: comparable(signals[first], signals[second])
+            for title, (first, second) in self.pairs.items()
+        }
+        slide, region, size = (
+            image.slide,
+            image.polygons(region_name),
+            QuadratSize(state.side, "um" if state.unit == "um" else "percent"),
+        )
+        size.in_px(slide.shape[1], slide.mpp)
+        share, on_tissue = None if state.share < 0 else state.share / 100, state.on_tissue_only
+        area = ("on tissue only" if on_tissue else "on tissue and glass") + f", in “{region_name}”" * bool(
+            region
+        )
+        inputs, is_kept = {"settings": asdict(state), "area": region_name}, len(own) == len(used)
+
+        def work(progress: Progress) -> QuadratTests:
+            mask = tissue_map(slide, progress) if on_tissue else None
+            comparisons = compare(
+                pairs, size, mpp=slide.mpp, mask=mask, region=region, share=share, progress=progress
+            )
+            tests = QuadratTests(comparisons, area, region, inputs)
+            if is_kept:  # the project knows nothing of a heatmap from a file or from a screen
+                image.keep(QUADRATS, tests)
+            return tests
+
+        def done(tests: QuadratTests) -> None:
+            self.tests, self._is_kept = tests, is_kept
+            self.changed.emit()
+            then()
+
+        self._runner.run("Testing", work, done)
+
+    def doubts(self) -> list[str]:
+        """About the chosen heatmaps."""
+        names = {name for pair in self.pairs.values() for name in pair}
+        return [
+            f"The model of {target} is no better than chance, so a verdict on its heatmap proves nothing."
+            for target, heatmap in self.session.heatmaps.items()
+            if f"{target} heatmap" in names and BY_CHANCE in heatmap.notes
+        ]
+
+    def changes(self) -> list[str]:
+        if self.tests is None or (image := self._results.image) is None:
+            return []
+        is_same = (
+            self.tests.inputs.get("settings") == asdict(self.state)
+            and self.tests.inputs.get("area") == self._regions.area
+        )
+        return [*(image.changes(QUADRATS) if self._is_kept else ()), *([] if is_same else ["the settings"])]
+
+    def _leave(self) -> None:
+        self.tests, self._is_kept = None, True
+
+    def _follow(self) -> None:
+        image = self._results.image
+        if self.tests is None and image is not None and (tests := image.kept(QUADRATS)) is not None:
+            self.tests, self._chosen_by_user, known = tests, set(MAP_FIELDS), asdict(self.state)
+            self.state.update(
+                **{name: value for name, value in tests.inputs.get("settings", {}).items() if name in known}
+            )
         self.changed.emit()

@@ -1,1 +1,1 @@
-"""The Scores tab."""
+"""The settings of IHC scores and of phenotypes."""

@@ -1,163 +1,225 @@
-"""The docked panel: the numbered steps, and tabs for what goes beyond them."""
+"""The two docks that napari knows by name: the panel with its three tabs, and the Quadrat test."""
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
-from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
 
-from qtpy.QtCore import QSize
-from qtpy.QtWidgets import (
-    QPushButton,
-    QSizePolicy,
-    QTabWidget,
-    QWidget,
-)
+from qtpy.QtCore import QSize, Qt
+from qtpy.QtGui import QKeySequence
+from qtpy.QtWidgets import QDockWidget, QSizePolicy, QTabWidget, QVBoxLayout, QWidget
 
+from napari_cfm.widgets.canvas.display import Display
 from napari_cfm.widgets.canvas.legend import Legend
 from napari_cfm.widgets.canvas.navigator import Navigator
-from napari_cfm.widgets.common.napari_private import canvas_widget
-from napari_cfm.widgets.common.parts import (
-    PANEL_WIDTH_PX,
-    Button,
-    Fold,
-    Label,
-    Page,
-    accordion,
-    column,
-    listen,
-    row,
-)
-from napari_cfm.widgets.shell.overlays import Overlays
-from napari_cfm.widgets.shell.session import session_for
-from napari_cfm.widgets.shell.workspace import Workspace
+from napari_cfm.widgets.canvas.toolbar import Toolbar
+from napari_cfm.widgets.common.footer import Footer
+from napari_cfm.widgets.common.napari_private import canvas_widget, main_window
+from napari_cfm.widgets.common.overlays import Stage
+from napari_cfm.widgets.common.parts import PANEL_WIDTH_PX, Button, Docked, Page, column, listen
+from napari_cfm.widgets.common.pointer import Shape
+from napari_cfm.widgets.controllers.opener import DropFilter
+from napari_cfm.widgets.images.about import AboutImage
+from napari_cfm.widgets.images.tab import ImagesTab
+from napari_cfm.widgets.shell.analyse_tab import AnalyseTab
+from napari_cfm.widgets.shell.assembly import controllers_of
+from napari_cfm.widgets.shell.manual import Manual
+from napari_cfm.widgets.table.dock import TABLE_NAME, TableDock
 
 if TYPE_CHECKING:
     from napari.components import ViewerModel
 
-PANEL_NAME = "Pathology panel"
-_MESSAGE_FRESH_S = 5
+    from napari_cfm.widgets.shell.compare_tab import CompareTab
 
-# Entries are "module:Class" in this package; each class takes the session.
-SERVICES: list[str] = [  # controllers that must listen from the start
-    "marking.controller:Marking",
-]
-STEPS: list[tuple[int, str, str, str]] = [  # number, title, widget, and the stage that chooses the overlays
-    (1, "Open an image", "images.step:OpenStep", "open"),
-    (2, "Mark cells", "marking.step:MarkStep", "mark"),
-    (3, "Train", "cells.train_step:TrainStep", "train"),
-    (4, "Heatmaps", "heatmaps.step:HeatmapStep", "heatmaps"),
-    (5, "Molecular marker", "cohort.marker_step:MarkerStep", "marker"),
-    (6, "Compare with IHC", "ihc.step:IhcStep", "ihc"),
-    (7, "Quadrat test and report", "quadrat.step:QuadratStep", "quadrats"),
-]
-TABS: list[tuple[str, str, str | None]] = [  # the same, unless its parts choose; built when first shown
-    ("Cells", "cells.tab:CellsTab", None),
-    ("Scores", "scores.tab:ScoresTab", "scores"),
-    ("Project", "project.tab:ProjectTab", "project"),
-    ("Cohort", "cohort.tab:CohortTab", "marker"),
-]
+PANEL_NAME, QUADRAT_NAME = "Pathology panel", "Quadrat test"
+_PAGE_KEYS = {Qt.Key.Key_PageDown: 1, Qt.Key.Key_PageUp: -1}
 
 
-def _load(entry: str) -> Any:
-    return resolve_name(f"napari_cfm.widgets.{entry}")
-
-
-class Panel(QWidget):
-    def __init__(self, napari_viewer: ViewerModel) -> None:
-        super().__init__()
-        self.session = session = session_for(napari_viewer)
-        self.banner = Label()
-        dismiss = QPushButton("×")
-        dismiss.setFixedWidth(24)
-        dismiss.setToolTip("Dismiss")
-        self._banner_row = row(self.banner, dismiss)
-        self._banner_row.setContentsMargins(4, 0, 4, 0)
-        self._banner_row.hide()
-        dismiss.clicked.connect(self._banner_row.hide)
-        self._said_at = 0.0
-        listen(self, session.message, self._show_message)
-        listen(self, session.slide_changed, self._drop_old_message)
-        for entry in SERVICES:
-            session.service(_load(entry))
-
-        self.sections: dict[int, Fold] = {}
-        for number, title, entry, stage in sorted(STEPS):
-            step = _load(entry)(session)
-            session.service(Overlays).follow(step, stage)
-            step.setContentsMargins(4, 0, 4, 8)
-            self.sections[number] = Fold(f"{number}  {title}", step, is_open=number == 1, major=True)
-            self.sections[number].toggled.connect(self._drop_old_message)
-        steps = Page()
-        steps.fill(accordion(*self.sections.values()))
-
-        self.tabs = QTabWidget()
-        self.tabs.addTab(steps, "Steps")
-        self._pages = {title: Page() for title, *_ in TABS}
-        self._tab_widgets: dict[str, QWidget] = {}
-        for title, page in self._pages.items():
-            self.tabs.addTab(page, title)
-        self.tabs.currentChanged.connect(self._build_tab)
-        self.tabs.currentChanged.connect(self._drop_old_message)
-        session.bind_keys({"U": self._next_uncertain_cell})
-        listen(self, session.service(Workspace).changed, self._drop_settled_message)
-        if canvas_widget(session.viewer) is not None:
-            self.legend = session.service(Legend)
-            self.navigator = session.service(Navigator)
-
-        column(self.tabs, self._banner_row, Label("For research, not for diagnosis.", "hint"), on=self)
+class _SideDock(Docked):
+    def __init__(self, viewer: ViewerModel) -> None:
+        self.parts = controllers_of(viewer)
+        super().__init__(self.parts.session)
         self.setMinimumWidth(PANEL_WIDTH_PX)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
 
     def sizeHint(self) -> QSize:
         return QSize(PANEL_WIDTH_PX, 640)
 
-    def step(self, number: int) -> Any:
-        """Unfold a step and return its widget."""
-        self.tabs.setCurrentIndex(0)
-        self.sections[number].set_open(True)
-        return self.sections[number].content
+    def keyPressEvent(self, event: Any) -> None:
+        """The canvas' keys also work while a button has the focus."""
+        if event.key() in _PAGE_KEYS:
+            self.parts.workspace.step(_PAGE_KEYS[event.key()])
+        elif event.matches(QKeySequence.StandardKey.Undo):
+            self.session.attempt(self.parts.marking.undo)
+        else:
+            super().keyPressEvent(event)
 
-    def tab(self, title: str) -> Any:
-        """Show a tab and return its widget."""
+
+class Panel(_SideDock):
+    def __init__(self, napari_viewer: ViewerModel) -> None:
+        super().__init__(napari_viewer)
+        session, parts = self.session, self.parts
+        about = AboutImage(session, parts.opener, parts.images)
+        self.images = ImagesTab(parts.results, parts.adder, parts.rows, about, self._analyse_all)
+        self.analyse = AnalyseTab(parts)
+        self._compare: CompareTab | None = None
+        self._table: TableDock | None = None
+        self._pages = {"Images": Page(), "Analyse": self.analyse, "Compare": Page()}
+        cast(Page, self._pages["Images"]).fill(self.images)
+        self.tabs = QTabWidget()
+        for title, page in self._pages.items():
+            self.tabs.addTab(page, title)
+        table = Button("Table", self.table, "The figures of all images, regions and patients.")
+        self.footer = Footer(session, table, Button("Help", self.help))
+        column(self.tabs, self.footer, on=self, spacing_px=2)
+        self.setAcceptDrops(True)
+        DropFilter(parts.opener, self)
+        self.tabs.currentChanged.connect(self._enter_stage)
+        self.analyse.stage_changed.connect(self._enter_stage)
+        self.images.done.connect(lambda: self.show_tab("Analyse"))
+        listen(self, parts.workspace.changed, self.footer.drop_settled)
+        listen(self, parts.workspace.joined, self._lead_on)
+        listen(self, parts.adder.added, lambda: self.show_tab("Images"))
+        self.analyse.teach.marks.importer.asking.connect(self._show_import)
+        listen(self, parts.regions.picked, self._show_figures)
+        if (canvas := canvas_widget(session.viewer)) is not None:
+            self._furnish(canvas)
+
+    def _furnish(self, canvas: QWidget) -> None:
+        session, parts = self.session, self.parts
+        tools: dict[str, Callable[[], object]] = {
+            "Move": self._put_tools_down,
+            "Mark": self._mark,
+            "Rectangle": partial(self._draw_region, "rectangle"),
+            "Polygon": partial(self._draw_region, "polygon"),
+            "Brush": self._brush,
+        }
+        self.toolbar = Toolbar(session, canvas, parts.pointer, tools)
+        self.legend = Legend(session, canvas, parts.heatmaps, parts.pointer, parts.views)
+        self.navigator = Navigator(session, canvas, Display(session, canvas, parts.images))
+
+    def show_tab(self, title: str) -> None:
         self.tabs.setCurrentWidget(self._pages[title])
-        return self._tab_widgets[title]
+
+    def open(self, stage: Stage) -> None:
+        """Show a part of the Analyse tab."""
+        self.show_tab("Analyse")
+        self.analyse.open(stage)
+
+    @property
+    def compare(self) -> CompareTab:
+        """It is built when it is first needed, since its plots are slow to import."""
+        if self._compare is None:
+            from napari_cfm.widgets.shell.compare_tab import CompareTab
+
+            self._compare = CompareTab(self.parts, self.quadrats)
+            self._compare.stage_changed.connect(self._enter_stage)
+            cast(Page, self._pages["Compare"]).fill(self._compare)
+        return self._compare
+
+    def table(self) -> TableDock:
+        """Shown, below the image."""
+        if self._table is None:
+            self._table = TableDock(self.parts.results, self.parts.rows, self.parts.regions)
+            if (window := main_window(self.session.viewer)) is None:
+                cast(QVBoxLayout, self.layout()).insertWidget(1, self._table)
+            else:
+                window.setCorner(Qt.Corner.BottomRightCorner, Qt.DockWidgetArea.RightDockWidgetArea)
+                self.session.viewer.window.add_dock_widget(self._table, name=TABLE_NAME, area="bottom")
+            self._table.destroyed.connect(lambda: setattr(self, "_table", None))
+        cast(QWidget, _dock_of(self._table) or self._table).show()
+        return self._table
+
+    def quadrats(self) -> QuadratDock:
+        """In front. It shares the panel's place: a laptop has no room for two."""
+        dock, widget = self.session.viewer.window.add_plugin_dock_widget("napari-cfm", QUADRAT_NAME)
+        if (own := _dock_of(self)) is not None and not dock.isFloating() and not own.isFloating():
+            dock.parentWidget().tabifyDockWidget(own, dock)
+        self.compare.folds["ihc"].set_open(True)
+        dock.show()
+        dock.raise_()
+        return widget
+
+    def help(self) -> Manual:
+        (manual := Manual(self)).show()
+        return manual
 
     def offer_demo(self, start: Callable[[], object]) -> None:
-        """In step 1, until an image is open."""
+        """Until an image is open."""
         button = Button("Practise on the demo", start, "Synthetic tissue, with a few cells marked.")
-        self.sections[1].content.layout().insertWidget(1, button)  # type: ignore[union-attr]
+        cast(QVBoxLayout, self.images.layout()).insertWidget(2, button)
         listen(button, self.session.slide_changed, lambda: button.hide())
 
-    def _next_uncertain_cell(self) -> None:
-        if self.session.slide is not None:
-            self.tab("Cells").next_uncertain_cell()
+    def _enter_stage(self) -> None:
+        title = self.tabs.tabText(self.tabs.currentIndex())
+        self.session.overlays.enter(
+            "analyse" if title == "Images" else (self.analyse if title == "Analyse" else self.compare).stage
+        )
 
-    def _build_tab(self, index: int) -> None:
-        if index > 0:
-            title, entry, stage = TABS[index - 1]
-            if title not in self._tab_widgets:
-                self._tab_widgets[title] = _load(entry)(self.session)
-                if stage is not None:
-                    self.session.service(Overlays).follow(self._tab_widgets[title], stage)
-                    self.session.service(Overlays).enter(stage)
-                self._pages[title].fill(self._tab_widgets[title])
+    def _lead_on(self) -> None:
+        """An image that is new to the project leads to the question about it, or else to its figures."""
+        if self.images.question.is_needed:
+            self.show_tab("Images")
+        elif self.tabs.currentIndex() == 0:
+            self.show_tab("Analyse")
 
-    def _show_message(self, text: str, level: str) -> None:
-        self.banner.say(text, level)
-        self._banner_row.setVisible(bool(text))
-        self._said_at = time.monotonic()
+    def _show_import(self) -> None:
+        self.open("teach")
+        self.analyse.teach.folds["Import, export and keys"].set_open(True)
 
-    def _drop_settled_message(self) -> None:
-        if (cause := self.session.message_cause) is not None and not cause():
-            self.session.notify("")
+    def _analyse_all(self) -> None:
+        self.parts.analyser.analyse_all()
+        self.table()
 
-    def _drop_old_message(self) -> None:
-        """The user has moved on. What was only just said stays, and so does what still has a cause."""
-        self._drop_settled_message()
-        if self.session.message_cause is None and time.monotonic() - self._said_at > _MESSAGE_FRESH_S:
-            self._show_message("", "info")
+    def _show_figures(self) -> None:
+        if self.tabs.currentIndex() == 0:
+            self.open("analyse")
+
+    def _put_tools_down(self) -> None:
+        self.parts.pointer.put_down()
+        self.parts.marking.stop()
+
+    def _mark(self) -> None:
+        self.open("teach")
+        self.parts.marking.start()
+
+    def _draw_region(self, shape: Shape) -> None:
+        if self.tabs.currentIndex() == 0 or self.session.overlays.stage in ("why", "check", "marker"):
+            self.open("analyse")
+        self.parts.regions.draw(shape)
+
+    def _brush(self) -> None:
+        """It marks nuclei, corrects compartments or paints a region, by the part of the panel that
+        is open.
+        """
+        brushes: dict[str, Callable[[], object]] = {
+            "teach": self.parts.marking.use_brush,
+            "compartments": self.analyse.compartments.paint,
+        }
+        brushes.get(self.session.overlays.stage, partial(self._draw_region, "brush"))()
+
+
+class QuadratDock(_SideDock):
+    def __init__(self, napari_viewer: ViewerModel) -> None:
+        from napari_cfm.widgets.quadrat.panel import QuadratPanel
+        from napari_cfm.widgets.quadrat.testing import QuadratTesting
+
+        super().__init__(napari_viewer)
+        parts, page = self.parts, Page()
+        testing = QuadratTesting(parts.results, parts.regions, parts.sections, parts.spots, parts.views)
+        self.test, self.footer = (
+            QuadratPanel(testing, parts.regions, parts.views, parts.heatmaps),
+            Footer(self.session),
+        )
+        page.fill(self.test)
+        column(page, self.footer, on=self)
+
+
+def _dock_of(widget: QWidget | None) -> QDockWidget | None:
+    while widget is not None and not isinstance(widget, QDockWidget):
+        widget = widget.parentWidget()
+    return widget
 
 
 def dock_panel(viewer: ViewerModel) -> Panel:

@@ -9,20 +9,19 @@ from qtpy.QtWidgets import QWidget
 from napari_cfm.tissue.kinds import TISSUE
 from napari_cfm.widgets.common.forms import Form
 from napari_cfm.widgets.common.parts import Button, Fold, Label, TextTable, column, listen, row
-from napari_cfm.widgets.shell.session import Session
 from napari_cfm.widgets.tissue.controller import TissueView
 
 
 class TissueBox(Fold):
-    def __init__(self, session: Session) -> None:
-        self._session, self._view = session, session.service(TissueView)
+    def __init__(self, view: TissueView) -> None:
+        self._session, self._view = view.session, view
         self.areas, self.light, self.form = TextTable(), Label(tone="hint"), Form(self._view.state)
         self._take_back = Button(
             "Take back", self._view.take_back, "Undo the last part that you added or removed."
         )
         tools = row(
-            Button("Add a part", partial(self._view.edit, True), "Then drag around it."),
-            Button("Remove a part", partial(self._view.edit, False), "Then drag around it."),
+            Button("Add a part", partial(self._view.edit, True)),
+            Button("Remove a part", partial(self._view.edit, False)),
             self._take_back,
         )
         super().__init__("", column(self.areas, self.light, self.form, tools, on=QWidget()))

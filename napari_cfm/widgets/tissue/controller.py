@@ -3,32 +3,29 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from psygnal import Signal
 
 from napari_cfm.base.progress import Progress
+from napari_cfm.renderings.overlays import tissue_rendering
+from napari_cfm.slides.slide import Slide
+from napari_cfm.tissue.finding import tissue_of
+from napari_cfm.tissue.map import TissueMap
+from napari_cfm.widgets.common.jobs import Job
+from napari_cfm.widgets.common.pointer import HOW_TO_DRAW, Pointer, Tool
 from napari_cfm.widgets.common.rendering_layer import Overlay
-from napari_cfm.widgets.heatmaps.layers import HeatmapLayers
-from napari_cfm.widgets.images.opener import Opener
-from napari_cfm.widgets.shell.jobs import Job
-from napari_cfm.widgets.shell.overlays import Overlays
-from napari_cfm.widgets.shell.pointer import Pointer, Tool
-from napari_cfm.widgets.shell.session import Session
+from napari_cfm.widgets.common.session import Session
+from napari_cfm.widgets.controllers.heatmap_layers import HeatmapLayers
+from napari_cfm.widgets.controllers.opener import Opener
 from napari_cfm.widgets.tissue.state import TissueState
-
-if TYPE_CHECKING:
-    from napari_cfm.slides.slide import Slide
-    from napari_cfm.tissue.map import TissueMap
 
 
 class TissueView:
     changed = Signal()
 
-    def __init__(self, session: Session) -> None:
-        self._session, self._opener = session, session.service(Opener)
-        self._heatmaps = session.service(HeatmapLayers)
+    def __init__(self, session: Session, opener: Opener, heatmaps: HeatmapLayers, pointer: Pointer) -> None:
+        self.session, self._opener, self._heatmaps, self._pointer = session, opener, heatmaps, pointer
         self.state = TissueState()
         self.map: TissueMap | None = None
         """None until it is found."""
@@ -38,22 +35,22 @@ class TissueView:
         self.state.events.keeps_artefacts.connect(self._keep_artefacts)
         self._heatmaps.changed.connect(self._draw)
         self._heatmaps.painted.connect(self._repaint)
-        session.service(Overlays).stage_changed.connect(self._draw)
+        session.overlays.stage_changed.connect(self._draw)
         session.slide_changed.connect(self._find)
         session.leaving_slide.connect(self._forget)
         self._find()
 
     def edit(self, is_usable: bool) -> None:
         self.state.shows_usable = True
-        hint = f"Drag around the part to {'add' if is_usable else 'remove'}. Esc cancels."
-        self._session.service(Pointer).use(Tool(hint, on_lasso=partial(self._edited, is_usable)))
+        hint = f"{HOW_TO_DRAW['polygon']} around the part to {'add' if is_usable else 'remove'}. Esc cancels."
+        self._pointer.use(Tool(hint, shape="polygon", on_shape=partial(self._edited, is_usable)))
 
     def take_back(self) -> None:
-        if (slide := self._session.slide) is not None:
+        if (slide := self.session.slide) is not None:
             self._opener.change(tissue_edits=slide.options.tissue_edits[:-1])
 
     def _edited(self, is_usable: bool, polygon: np.ndarray) -> None:
-        if (slide := self._session.slide) is not None:
+        if (slide := self.session.slide) is not None:
             edit = {"is_usable": is_usable, "outline": polygon[:, ::-1].tolist()}
             self._opener.change(tissue_edits=(*slide.options.tissue_edits, edit))
 
@@ -64,10 +61,10 @@ class TissueView:
         self.map = None
 
     def _find(self) -> None:
-        slide, self.map, self._drawn = self._session.slide, None, ()
+        slide, self.map, self._drawn = self.session.slide, None, ()
         if slide is not None:
             self.state.keeps_artefacts = slide.options.keep_artefacts
-            Job(self._session, partial(_measured_map, slide), self._show).start()
+            Job(self.session, partial(_measured_map, slide), self._show).start()
         self.changed.emit()
 
     def _show(self, found: TissueMap) -> None:
@@ -83,7 +80,6 @@ class TissueView:
     def _draw(self) -> None:
         if self.map is None:
             return
-        from napari_cfm.renderings.overlays import tissue_rendering
 
         tints, heatmap = self.state.shows_usable, self._heatmaps.partial_in_view()
         if (wanted := (self.map, tints, heatmap)) != self._drawn:
@@ -93,8 +89,6 @@ class TissueView:
 
 
 def _measured_map(slide: Slide, progress: Progress) -> TissueMap:
-    import napari_cfm.renderings.overlays  # noqa: F401  # slow to import, so not on the main thread
-    from napari_cfm.tissue.finding import tissue_of
 
     found = tissue_of(slide, progress)
     _ = found.areas_px

@@ -1,1 +1,0 @@
-"""Training cell models, finding cells with them, and asking them why."""

@@ -1,0 +1,1 @@
+"""Checking a figure by hand, in random squares."""

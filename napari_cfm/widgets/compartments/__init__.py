@@ -1,0 +1,1 @@
+"""The kinds of tissue, as a layer that can be corrected."""

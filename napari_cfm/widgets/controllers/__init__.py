@@ -1,0 +1,1 @@
+"""What several features work through: the project, its results, and the layers."""

@@ -1,0 +1,1 @@
+"""The open image's figures."""

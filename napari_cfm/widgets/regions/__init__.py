@@ -1,1 +1,0 @@
-"""Named regions, and the area that analyses run in."""
