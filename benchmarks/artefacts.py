@@ -20,7 +20,10 @@ _CROP_EDGE_PX = 64
 
 
 def cells_of(pixels: np.ndarray, shift: tuple[int, int] = (0, 0)):
-    nuclei = find_nuclei(Slide.from_array(np.ascontiguousarray(pixels), 0.5), starter_model())
+    slide = Slide.from_array(np.ascontiguousarray(pixels), 0.5)
+    if slide.modality != "he":
+        print(f"One picture is taken for {slide.modality}, and is set to H&E")
+    nuclei = find_nuclei(slide.with_options(modality="he"), starter_model())
     nuclei.positions[:] += shift
     return nuclei
 

@@ -13,8 +13,10 @@ import tifffile
 
 from benchmarks.common import reference_data
 from napari_cfm.base.geometry import Window
+from napari_cfm.base.threads import parallel_map
 from napari_cfm.slides.open import open_slide
 from napari_cfm.slides.pyramid import block_means
+from napari_cfm.slides.slide import Slide
 
 _CROP_PX, _CROPS_A_SIDE, _TILE_PX, _GLASS = 512, 8, 256, 243
 
@@ -70,3 +72,26 @@ def _tiles(side_px: int, factor: int, tissue: Window) -> tuple[list[bytes], list
             distinct.append(imagecodecs.jpeg8_encode(pixels, level=80))
         places.append(known[look])
     return distinct, places
+
+
+def copy_as_svs(slide: Slide, path: Path) -> Path:
+    """With JPEG tiles and its own pixel size, for releases that cannot read its format."""
+    with tifffile.TiffWriter(path, bigtiff=True) as file:
+        for factor in (1, 4, 16, 64):
+            shape = slide.shape_at(factor)
+
+            def row_of_tiles(top: int, factor: int = factor, width: int = shape[1]) -> list[bytes]:
+                pixels = slide.read(Window(top, 0, top + _TILE_PX, width + -width % _TILE_PX), factor)
+                tiles = np.hsplit(pixels, pixels.shape[1] // _TILE_PX)
+                return [imagecodecs.jpeg8_encode(np.ascontiguousarray(each), level=80) for each in tiles]
+
+            file.write(
+                (tile for row in parallel_map(row_of_tiles, range(0, shape[0], _TILE_PX)) for tile in row),
+                shape=(*shape, 3),
+                dtype=np.uint8,
+                tile=(_TILE_PX, _TILE_PX),
+                compression="jpeg",
+                description=f"Aperio Image Library\ncopied|MPP = {slide.mpp}",
+                metadata=None,
+            )
+    return path

@@ -3,7 +3,7 @@
     python -m benchmarks.clicks [colon] [breast]
 
 A click reveals the class of one random cell in half of a set's images, and the other half is the test. Each
-half takes both parts. For `breast`, name a network that was trained without fold 0: see docs/network.md.
+half takes both parts. For `breast`, name a network that was trained without fold 0: see docs/architecture.md.
 """
 
 import sys
@@ -17,6 +17,7 @@ from napari_cfm.base.statistics import balanced_accuracy, group_folds
 from napari_cfm.models.cell.live import LiveLearner
 from napari_cfm.models.cell.starter import starter_model
 from napari_cfm.models.network.passes import Passes
+from napari_cfm.models.network.weights import network_for
 from napari_cfm.project.cases import Case
 
 TARGETS = ("cancer", "lymphocyte")
@@ -25,13 +26,13 @@ REPEATS = 4
 
 
 def described(case):
-    passes = Passes(case.open(), starter_model().network)
+    passes = Passes(case.open(), network_for("he"))
     features = passes.features_at(passes.from_image(case.cells.positions))[0]
     return features, filter_bank(case.open())[tuple(marked_pixels(case).T)], case.cells.classes
 
 
 def accuracies(model, features, classes):
-    logits, known = model.classifier.logits(features), model.card.targets
+    logits, known = model.classifier.logits(features[:, : model.network.feature_count]), model.card.targets
     return [
         balanced_accuracy(classes == name, logits[:, known.index(name)]) if name in known else 0.5
         for name in TARGETS

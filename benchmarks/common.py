@@ -19,7 +19,11 @@ def reference_data() -> Path:
 
 
 def machine() -> str:
-    return f"{platform.machine()}, {thread_count()} threads, Python {platform.python_version()}"
+    from numpy._core._multiarray_umath import __cpu_features__
+
+    sets = [name for name in ("AVX2", "AVX512F", "AVX512VNNI", "ASIMDDP") if __cpu_features__.get(name)]
+    processor = f"{platform.machine()} with {', '.join(sets)}"
+    return f"{processor}, {thread_count()} threads, Python {platform.python_version()}"
 
 
 @contextmanager

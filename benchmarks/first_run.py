@@ -18,10 +18,10 @@ import sys, time
 from pathlib import Path
 from qtpy.QtWidgets import QApplication
 from napari_cfm.widgets.shell.launch import launch
-from napari_cfm.widgets.shell.results import Results
 
-session = launch([Path(sys.argv[1])], {}).session
-while session.jobs or session.service(Results).cells.value is None:
+panel = launch([Path(sys.argv[1])], {})
+session = panel.session
+while session.jobs or panel.parts.outlines.overlay.layer is None:
     QApplication.processEvents()
     time.sleep(0.01)
 session.viewer.screenshot(flash=False)

@@ -14,7 +14,7 @@ from benchmarks import spoiling
 from benchmarks.common import machine, nucleus_set, reference_data
 from benchmarks.matching import MATCH_UM, f1, matched_centres
 from napari_cfm.base.geometry import Window
-from napari_cfm.ihc.ki67 import count_ki67
+from napari_cfm.scores.ki67 import count_ki67
 from napari_cfm.slides.open import open_slide
 from napari_cfm.slides.slide import Slide
 

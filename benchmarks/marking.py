@@ -15,7 +15,9 @@ from PIL import Image
 
 from benchmarks.common import machine
 from napari_cfm.annotations.classes import DEFAULT_CLASSES
+from napari_cfm.project import user_data
 from napari_cfm.project.project import Project
+from napari_cfm.widgets.controllers.analysis import ON_OPENING
 
 SIDE_PX = 4000
 ON_IMAGE = 50_000
@@ -48,17 +50,19 @@ def time_clicks(folder: Path) -> None:
     from qtpy.QtWidgets import QApplication
 
     from napari_cfm.widgets.shell.panel import dock_panel
-    from napari_cfm.widgets.shell.workspace import Workspace
 
     Image.new("RGB", (SIDE_PX, SIDE_PX), "pink").save(folder / "0.png")
     filled_project(folder / "clicks", [ON_IMAGE] * 4).close()
+    user_data.set_preference(ON_OPENING, False)
     viewer = napari.Viewer()
     panel = dock_panel(viewer)
     session = panel.session
-    session.service(Workspace).open_project(folder / "clicks")
+    panel.parts.workspace.open_project(folder / "clicks")
     while session.jobs:
         QTest.qWait(20)
-    ours = panel.step(2).marking.cells.layer
+    panel.open("teach")
+    panel.analyse.trainer.state.is_live = False
+    ours = panel.parts.marking.cells.layer
     bare = viewer.add_points(np.array(ours.data), size=7, **session.placement())
     QTest.qWait(500)  # for the window to take its size
     session.look_at((50, SIDE_PX / 2), 500)

@@ -2,7 +2,7 @@
 
     python -m benchmarks.nuclei [breast] [colon] [monuseg] [intestine] [spatial]
 
-For `breast`, name a network that was trained without fold 0: see docs/network.md.
+For `breast`, name a network that was trained without fold 0: see docs/architecture.md.
 """
 
 import sys

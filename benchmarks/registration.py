@@ -4,6 +4,7 @@ python -m benchmarks.registration
 """
 
 import time
+from collections import Counter
 from pathlib import Path
 
 import cv2
@@ -26,6 +27,10 @@ POSES = {  # angle, flipped, scale
     "turned 90°": (90, False, 1.0),
     "turned 180°": (180, False, 1.0),
     "flipped, 37°, half size": (37, True, 0.5),
+}
+HARD = {
+    "colon pieces": ("pieces_he", "pieces_pas", 4.045),
+    "liver core": ("liver_he", "liver_pasd_whole", 4.035),
 }
 
 
@@ -85,6 +90,37 @@ def main() -> None:
         pair for lung in list(PAIRS)[1:] for pair in (("rat-kidney", lung), (lung, "rat-kidney"))
     ]:
         print(f"{he_of} H&E with {ihc_of} IHC: {register(sections[he_of][0], sections[ihc_of][1]).quality}")
+    hard_pairs()
+    lung_cores()
+
+
+def hard_pairs() -> None:
+    """They have no landmarks, so this shows the verdicts and whether the pieces agree on the angle."""
+    for name, (*files, mpp) in HARD.items():
+        for given in (mpp, 2 * mpp, None):
+            slides = [
+                open_slide(reference_data() / "hard" / "stains" / f"{each}.jpg", given) for each in files
+            ]
+            start, result = time.process_time(), register(*slides)
+            angles = [
+                round(part.angle_degrees) for part in getattr(result.transform, "parts", [result.transform])
+            ]
+            print(
+                f"{name} at {given} µm, {time.process_time() - start:.1f} s, {angles}°: {result.sentence()}",
+                flush=True,
+            )
+
+
+def lung_cores() -> None:
+    """The time for a pair, and whether one core's H&E is refused with the next one's IHC."""
+    files = sorted((reference_data() / "public" / "samples").glob("*_he.jpg"))
+    hes = [open_slide(each, 0.7) for each in files]
+    ihcs = [open_slide(each.with_name(each.name.replace("_he", "_ihc")), 0.7) for each in files]
+    for name, partners in (("its own", ihcs), ("another", ihcs[1:] + ihcs[:1])):
+        start = time.process_time()
+        qualities = Counter(register(*pair).quality for pair in zip(hes, partners, strict=True))
+        seconds = (time.process_time() - start) / len(files)
+        print(f"A lung core with {name} IHC: {dict(qualities)}, {seconds:.2f} CPU s each", flush=True)
 
 
 if __name__ == "__main__":

@@ -123,7 +123,7 @@ def live(cases):
         for count in range(2000, 2010):
             start = time.perf_counter()
             learner.update([replace(case, cells=case.cells[:count])])
-            learner.heatmaps(case.open(), WHOLE)
+            compute_heatmaps(learner.model, case.open(), window=WHOLE)
             times.append(time.perf_counter() - start)
         taken = np.median(times[1:])
         print(f"Click to heatmap, {name}: {taken:.3f} s, {baseline / taken:.0f} times faster")

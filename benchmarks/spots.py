@@ -10,9 +10,10 @@ from scipy.spatial.distance import cdist
 
 from benchmarks.common import machine, private_cache, spatial_case
 from napari_cfm.spots.dependence import Waves, correlations
+from napari_cfm.spots.fitting import Ridge
 from napari_cfm.spots.learning import ranked
 from napari_cfm.spots.sections import describe_sections, measure_all
-from napari_cfm.spots.validation import Ridge, SpotValidator
+from napari_cfm.spots.validation import SpotValidator
 
 TRIALS = 2000
 
@@ -58,7 +59,7 @@ def false_alarms(sections):
             values = np.vstack([smooth_values(sections[name], blur_um, random) for name in names])
             shares.append(f"{'+'.join(names)} {np.mean(validator.performance(values).p <= 0.05):.1%}")
         pair = [smooth_values(sections["C2"], blur_um, random) for _ in range(2)]
-        checked = np.mean(Waves(sections["C2"].spots.positions).products(*pair).p_either_way <= 0.05)
+        checked = np.mean(Waves(sections["C2"].spots.positions).products(*pair).p_either_way() <= 0.05)
         print(
             f"Random values, blurred by {blur_um} µm, called predicted: {', '.join(shares)}; "
             f"called related: {checked:.1%}"

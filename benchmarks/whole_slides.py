@@ -82,25 +82,28 @@ def time_maps(path: Path, model_paths: list[Path], cores: int) -> tuple[float, f
 
 
 def time_parts(
-    path: Path, model_path: Path | None, with_cells: bool, precision: str
+    path: Path, model_path: Path | None, with_cells: bool, precision: str, cores: int = 2, organ: str = ""
 ) -> tuple[float, float, float]:
     """Seconds for the tissue map and for everything, from opening to the saved files; and
     peak memory in GB.
     """
-    use_cores(2)
+    use_cores(cores)
     os.environ["CFM_PRECISION"] = precision
     from napari_cfm import find_nuclei, load_model, starter_model, write_cells, write_nuclei
-    from napari_cfm.results.cells import find_along
     from napari_cfm.heatmaps.compute import HeatmapRun
     from napari_cfm.heatmaps.files import write_heatmap
+    from napari_cfm.models.network.calls import tissue_calls
+    from napari_cfm.results.analysing import find_along
+    from napari_cfm.scores.compartments import write_compartments
+    from napari_cfm.scores.tumour import TumourAreas
     from napari_cfm.slides.slide import Slide
     from napari_cfm.tissue.finding import tissue_of
 
-    model = load_model(model_path) if model_path else starter_model()
+    model = load_model(model_path) if model_path else starter_model(organ)
 
     def analyse(slide: Slide, folder: Path) -> None:
         run = HeatmapRun([model], slide, targets=TARGETS)
-        find_along(run, slide, model if with_cells else None)
+        find_along(run, slide, model if with_cells else None, lambda nuclei: None)
         for _ in run.fill():
             pass
         for target, heatmap in run.finished().items():
@@ -108,6 +111,9 @@ def time_parts(
         if with_cells and model_path is None:
             write_cells(folder / "cells.csv", (nuclei := find_nuclei(slide, model)).cells)
             write_nuclei(folder / "nuclei.ome.tif", nuclei, slide)
+            if calls := tissue_calls(slide, organ):
+                areas = TumourAreas(nuclei, slide, calls=calls)
+                write_compartments(folder / "compartments.ome.tif", slide, areas.codes, areas.downsample, [])
         elif with_cells:  # by its own detector, and without the outlines that the network would add
             finder = CellFinder(model, slide)
             blocks = tissue_of(slide).blocks(1, BLOCK_PX)
@@ -188,19 +194,19 @@ def time_opening(paths: list[Path]) -> list[float]:
     from qtpy.QtWidgets import QApplication
 
     from napari_cfm.project.user_data import set_preference
-    from napari_cfm.widgets.images.analysis import ON_OPENING
-    from napari_cfm.widgets.images.opener import Opener
+    from napari_cfm.widgets.controllers.analysis import ON_OPENING
     from napari_cfm.widgets.shell.panel import dock_panel
 
     os.environ["CFM_DATA_DIR"] = os.environ["CFM_CACHE_DIR"] = str(paths[0].parent / "user")
     set_preference(ON_OPENING, False)
     viewer = napari.Viewer()
     viewer.window.resize(1366, 768)
-    session = dock_panel(viewer).session
+    parts = dock_panel(viewer).parts
+    session = parts.session
 
     def show(path: Path) -> float:
         start = time.perf_counter()
-        session.service(Opener).open(path)
+        parts.opener.open(path)
         while session.slide is None or session.slide.path != path:
             QApplication.processEvents()
             time.sleep(0.001)

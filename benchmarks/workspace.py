@@ -13,14 +13,13 @@ import numpy as np
 
 from benchmarks.assembled_slides import assemble_slide
 from benchmarks.common import machine
-from napari_cfm.results.kinds import CELLS, FoundCells
-from napari_cfm.results.stamps import Stamp
-from napari_cfm.results.store import Kept, ResultStore
 from napari_cfm.annotations.nuclei import Nuclei
 from napari_cfm.base.geometry import Window
 from napari_cfm.heatmaps.heatmap import Heatmap
 from napari_cfm.models.cell.starter import starter_model
 from napari_cfm.project import user_data
+from napari_cfm.results.kinds import CELLS, FoundCells
+from napari_cfm.results.store import Kept
 from napari_cfm.slides.open import open_slide
 
 SIDE_PX, PITCH_PX = 20_000, 25
@@ -40,10 +39,8 @@ def main() -> None:
     import napari
     from qtpy.QtWidgets import QApplication
 
-    from napari_cfm.widgets.cells.review import CellReview
-    from napari_cfm.widgets.images.analysis import ON_OPENING
+    from napari_cfm.widgets.controllers.analysis import ON_OPENING
     from napari_cfm.widgets.shell.panel import dock_panel
-    from napari_cfm.widgets.shell.workspace import Workspace
 
     print(machine())
     with tempfile.TemporaryDirectory() as folder:
@@ -51,21 +48,26 @@ def main() -> None:
         user_data.set_preference(ON_OPENING, False)
         viewer = napari.Viewer()
         viewer.window.resize(1366, 768)
-        session = dock_panel(viewer).session
-        workspace, review = session.service(Workspace), session.service(CellReview)
+        panel = dock_panel(viewer)
+        session, workspace = panel.session, panel.parts.workspace
+        panel.show_tab("Analyse")
         project, images = workspace.project(), {}
         first = assemble_slide(Path(folder, "slide.svs"), SIDE_PX, Window(1000, 1000, 19_000, 19_000))
         for name, count in COUNTS.items():
             (path := Path(folder, f"{count}.svs")).hardlink_to(first)
             images[name], slide = project.add_image(path), open_slide(path)
-            store, stamp = ResultStore(project.files_folder(images[name])), Stamp.of(slide, starter_model())
+            image = workspace.study().results(images[name], slide)
             if count:
-                store.save(CELLS, Kept(FoundCells(synthetic_nuclei(count)), stamp))
+                image.keep(CELLS, FoundCells(synthetic_nuclei(count)))
                 values = np.sin(np.arange(SIDE_PX // 4, dtype=np.float32) / 40) * np.ones(
                     (SIDE_PX // 4, 1), np.float32
                 )
                 for target in starter_model().card.targets:
-                    store.save_heatmap(Kept(Heatmap(target, values, 4, mpp=0.5), stamp))
+                    image.store.save_heatmap(
+                        Kept(Heatmap(target, values, 4, mpp=0.5), image.heatmap_stamp(target))
+                    )
+
+            image.store.release()
 
         def timed(action) -> float:
             """Until nothing is left to do, and the picture is drawn."""
@@ -93,7 +95,7 @@ def main() -> None:
             timed(lambda: session.look_at((SIDE_PX / 2, SIDE_PX / 2), 700))
             places = [np.array([SIDE_PX / 2, SIDE_PX / 2 + PITCH_PX * step]) for step in range(11)]
             corrections.append(
-                statistics.median(timed(lambda at=at: review.tool.on_right_click(at)) for at in places)
+                statistics.median(timed(lambda at=at: panel.parts.marking.reject(at)) for at in places)
             )
             assert len(project.rejected(images[name])) == len(places)
         few, many = corrections

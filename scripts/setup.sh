@@ -61,6 +61,12 @@ make_venv() {
     "$python" -m venv --clear "$VENV" || fail "$VENV could not be made."
 }
 
+install_organs() {
+    "$VENV/bin/python" -I -c 'import napari_cfm_organs' 2>/dev/null ||
+        "$VENV/bin/python" -m pip install --quiet --editable "$ROOT/organs" >&2 ||
+        fail "The organs' package could not be installed. Check the network connection and run $0 again."
+}
+
 # Takes the extras, such as "app,test". Does nothing while the checkout's place and needs are unchanged.
 install_project() {
     make_venv

@@ -15,14 +15,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from roifile import ImagejRoi
 
-from napari_cfm.results.records import records_of
 from napari_cfm.annotations.exchange import read_annotations
 from napari_cfm.base.errors import CfmError
 from napari_cfm.cohort.tables.follow_up import follow_up
 from napari_cfm.cohort.tables.reading import read_feature_table
 from napari_cfm.models.store import load_model
 from napari_cfm.project.manifest import read_manifest
-from napari_cfm.project.project import Project
+from napari_cfm.results.kinds import IHC_SCORE
+from napari_cfm.results.study import open_project
 
 TESTS = Path(__file__).parent
 RING = [[0, 0], [9, 0], [9, 9], [0, 0]]
@@ -130,7 +130,7 @@ def test_models(name, which, steps):
     assert survives(lambda path: load_model(path).card.summary(), result.getvalue())
 
 
-@pytest.mark.parametrize("name", ["annotations/project-v1", "analysis/project-v2"])
+@pytest.mark.parametrize("name", ["annotations/project-v1", "results/project-v2"])
 @given(st.integers(0, 99), damages)
 def test_projects(name, which, steps):
     def read(path):
@@ -138,8 +138,8 @@ def test_projects(name, which, steps):
         files = sorted(each for each in folder.rglob("*") if each.suffix in (".json", ".jsonl", ".npz"))
         chosen = files[which % len(files)]
         chosen.write_bytes(damaged(chosen.read_bytes(), steps))
-        with Project.open(folder) as project:
-            for record in records_of(project):
-                record.kept_cells(), record.kept_score()
+        with open_project(folder) as study:
+            for image in study.all_results():
+                image.found, image.kept(IHC_SCORE), image.rows()
 
     assert survives(read, b"")

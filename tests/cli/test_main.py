@@ -13,6 +13,7 @@ def test_every_command_has_help(cli, command):
     ("arguments", "code", "words"),
     [
         (["heatmaps"], 1, "Did you mean `napari-cfm heatmap`?"),
+        (["anlyse", "slides", "--out", "x.csv"], 1, "Did you mean `napari-cfm analyse`?"),
         (["absent.svs"], 1, "absent.svs: there is no such file"),
         (["--mpp", "-1"], 1, "not a pixel size"),
         (["cells", "a.png"], 2, "napari-cfm cells --help"),

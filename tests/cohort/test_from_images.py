@@ -186,6 +186,13 @@ def test_a_screen_of_format_2_with_learnt_words_still_opens(cases):
     assert np.isfinite(image_score(model, cases[0].open()))
 
 
+def test_a_screen_of_format_3_with_words_of_both_networks_still_opens(cases, marker):
+    results = load_results(Path(__file__).parent / "data" / "screen_v3")
+    model = model_from_bytes(model_to_bytes(results.model(results.row_of("Marker"))))
+    assert [each.vocabulary.centres[0].shape[1] for each in (model, marker)] == [288, 288]
+    assert model.stored()[0]["version"] == 3 and np.isfinite(image_score(model, cases[0].open()))
+
+
 def test_a_damaged_screen_is_refused(screen_folder, tmp_path):
     with pytest.raises(CfmError, match=r"no screen\.npz"):
         load_results(tmp_path)

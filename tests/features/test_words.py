@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
 from napari_cfm.features.chunks import ChunkedGrid
-from napari_cfm.features.recipe import FeatureType, Recipe
+from napari_cfm.features.recipe import FeatureType, WordRecipe
 from napari_cfm.features.tiles import Tiling
 from napari_cfm.features.vocabulary import Vocabulary, learn_vocabulary
 from napari_cfm.features.wordmap import WordMap
 from napari_cfm.samples.tissue import make_tissue
 from napari_cfm.slides.slide import Slide
 
-RECIPE = Recipe(
+RECIPE = WordRecipe(
     types=(
         FeatureType(parts=("sift", "gnq"), scale=1.5, words=24, channels="red-blue"),
         FeatureType(parts=("ciq",), scale=2.5, words=12, channels="rgb"),
@@ -44,7 +44,9 @@ def test_the_nearest_words_are_those_that_sorting_gives(seed, words):
     random = np.random.default_rng(seed)
     centres, descriptors = random.normal(size=(words, 18)), random.normal(size=(20, 18))
     scaling = random.uniform(0.5, 2, 18)
-    recipe = Recipe(types=(FeatureType(parts=("ciq",), scale=2, words=words, channels="grey"),), step_px=3)
+    recipe = WordRecipe(
+        types=(FeatureType(parts=("ciq",), scale=2, words=words, channels="grey"),), step_px=3
+    )
     vocabulary = Vocabulary(recipe, (scaling.astype("f4"),), (centres.astype("f4"),))
     distances = (((descriptors * scaling)[:, None] - centres) ** 2).sum(axis=2)
     found = vocabulary.nearest(0, descriptors.astype("f4"))

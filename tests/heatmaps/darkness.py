@@ -22,7 +22,8 @@ class Darkness:
         )
 
     def explaining(self, slide):
-        self.model, self._slide, self.downsample = self, slide, 0.5 / (slide.mpp or 0.5)
+        self.model, self.slide, self.downsample = self, slide, 0.5 / (slide.mpp or 0.5)
+        self.view, self.wanted = "model", self.targets
         self.shape = slide.shape_at(self.downsample)
         return self
 
@@ -31,7 +32,7 @@ class Darkness:
 
     def evidence(self, window):
         self.asked.append(window)
-        values = darkness(self._slide.read(window, self.downsample))
+        values = darkness(self.slide.read(window, self.downsample))
         return np.stack([values, -values][: len(self.targets)])
 
     def reduced(self, window, by):
@@ -40,7 +41,7 @@ class Darkness:
 
 def stand_in(monkeypatch):
     monkeypatch.setattr(
-        "napari_cfm.heatmaps.compute.Explainer", lambda model, slide, _: model.explaining(slide)
+        "napari_cfm.heatmaps.compute.Explainer", lambda model, slide, *_, **__: model.explaining(slide)
     )
     monkeypatch.setattr("napari_cfm.heatmaps.compute.doubts_about", lambda *_: [])
     monkeypatch.setattr("napari_cfm.heatmaps.compute.BLOCK_PX", 128)

@@ -117,7 +117,7 @@ def test_without_a_model_the_starter_maps_and_warns_about_what_it_has_not_seen(c
     breast = min((reference_data / "breast" / "images").iterdir())
     with Image.open(breast) as image:
         green = saved(tmp_path, "green.png", np.asarray(image.convert("RGB"))[..., [1, 0, 2]])
-    result = cli("heatmap", breast, green, "--mpp", 0.5, "--out", tmp_path / "out")
+    result = cli("heatmap", breast, green, "--mpp", 0.5, "--modality", "he", "--out", tmp_path / "out")
     assert result.code == 0
     assert all(
         (tmp_path / "out" / f"{breast.stem}.{name}.ome.tif").exists() for name in ("cancer", "lymphocyte")

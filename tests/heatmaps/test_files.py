@@ -13,9 +13,9 @@ from napari_cfm.heatmaps.compute import compute_heatmaps
 from napari_cfm.heatmaps.files import heatmap_name, is_heatmap_file, read_heatmap, write_heatmap
 from napari_cfm.heatmaps.heatmap import Heatmap
 from napari_cfm.models.cell.starter import starter_model
+from napari_cfm.quadrats.quadrat import quadrat_test
 from napari_cfm.samples.tissue import make_tissue
 from napari_cfm.slides.pyramid import block_means
-from napari_cfm.quadrats.quadrat import quadrat_test
 
 VALUES = np.random.default_rng(0).uniform(-1, 1, (301, 2100)).astype(np.float32)
 

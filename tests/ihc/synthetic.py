@@ -5,8 +5,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from napari_cfm.ihc.stains import Stains
 from napari_cfm.slides.slide import Slide
+from napari_cfm.stains.separation import Stains
 
 EOSIN = np.array([0.07, 0.99, 0.11])
 

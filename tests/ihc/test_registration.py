@@ -2,16 +2,17 @@ import cv2
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.spatial import KDTree
 
-from napari_cfm.base.errors import Cancelled, CfmError
 from napari_cfm.alignment import fitting
 from napari_cfm.alignment.alignment import Alignment
 from napari_cfm.alignment.point_files import read_points
 from napari_cfm.alignment.register import register
 from napari_cfm.alignment.transform import Transform, fit_affine
+from napari_cfm.base.errors import Cancelled, CfmError
 from napari_cfm.slides.open import open_slide
 from napari_cfm.slides.slide import Slide
-from tests.ihc.synthetic import consecutive, tissue
+from tests.ihc.synthetic import consecutive, smooth_noise, tissue
 
 HE = tissue(1, (280, 340))
 
@@ -202,3 +203,90 @@ def test_pieces_that_moved_apart_are_aligned_by_themselves_and_a_stranger_is_nam
     found = register(fixed, beside((first, 40, 10), (tissue(5, (280, 340)), 220, 540)))
     assert found.holds_at(np.array([[180, 180], [360, 710]])).tolist() == [True, False]
     assert "Not aligned" in found.sentence()
+
+
+def assert_aligned(found, in_fixed, in_moving, within_px):
+    errors = np.linalg.norm(found.transform.to_fixed(in_moving) - in_fixed, axis=1)
+    assert found.holds_at(in_moving).mean() > 0.95 and np.quantile(errors, 0.9) < within_px
+
+
+@pytest.mark.parametrize("mpp", [None, 5.0])
+def test_pieces_may_each_be_turned_or_mirrored_whatever_pixel_size_is_given(mpp):
+    poses = [{"angle": 115}, {"angle": 250, "flipped": True}, {"angle": 20}]
+    pairs = [consecutive(tissue(seed, (200, 220)), distance=1.5, **pose) for seed, pose in enumerate(poses)]
+    here, there = [(20, 20), (280, 330), (40, 640)], [(200, 600), (10, 10), (220, 310)]
+    fixed, moving = (
+        beside(*((pair[side].thumbnail()[0], *place) for pair, place in zip(pairs, places, strict=True)))
+        for side, places in enumerate((here, there))
+    )
+    found = register(fixed, Slide.from_array(moving.thumbnail(900)[0], mpp))
+    for pair, start, end in zip(pairs, here, there, strict=True):
+        assert_aligned(found, pair.in_fixed + start, pair.in_moving + end, 4)
+
+
+def test_pieces_that_touch_on_both_slides_are_aligned_by_themselves():
+    other = tissue(3, (280, 340))[:, 35:]
+    fixed = beside((HE, 100, 100), (other, 100, 395))
+    found = register(fixed, beside((HE, 100, 100), (other[::-1], 100, 395)))
+    spots = np.array([[180.0, 250], [180, 540]])
+    assert_aligned(found, spots, np.array([[180, 250], [299, 540]]), 2)
+
+
+def test_the_same_outline_around_other_tissue_is_refused():
+    shape = np.zeros((200, 240, 1), np.uint8)
+    cv2.fillPoly(shape, [np.array([[20, 20], [220, 40], [150, 100], [200, 180], [30, 170], [70, 90]])], 1)
+    fixed, moving = (np.where(shape, tissue(seed)[100:300, 120:360], np.uint8(240)) for seed in (4, 5))
+    assert register(Slide.from_array(fixed, 4.0), Slide.from_array(moving, 4.0)).failed
+
+
+def core(seed, turns, breaks=(), edge_seed=0):
+    """A thin core that turns by `turns` degrees along its length, and positions along its middle."""
+    length, rng = 840, np.random.default_rng(edge_seed)
+    strip = np.hstack([tissue(10 * seed + part)[160:240, 100:380] for part in range(3)])
+    half = 30 + 2.5 * smooth_noise(rng, (2, length), 12)[0]
+    for place in breaks:
+        half = np.minimum(half, 4 + np.abs(np.arange(length) - place))
+    headings = np.exp(1j * np.radians(np.interp(np.arange(length), *zip(*turns, strict=True))))
+    middle = np.cumsum(headings)
+    middle += 450 + 450j - middle.mean()
+    middle = np.column_stack([middle.imag, middle.real])
+    places = np.moveaxis(np.indices((900, 900)), 0, -1)
+    distances, along = KDTree(middle).query(places, distance_upper_bound=39)
+    along = along.clip(0, length - 1)
+    across = (((places - middle[along]) @ [1j, 1]) / headings[along]).imag
+    pixels = strip[np.rint(across + 40).astype(int).clip(0, 79), along]
+    return Slide.from_array(
+        np.where((distances < half[along])[..., None], pixels, np.uint8(244)), 4.0
+    ), middle
+
+
+def test_a_thin_core_may_curve_otherwise_but_another_core_is_refused():
+    fixed, here = core(1, [(0, 0), (840, 20)])
+    moving, there = core(1, [(0, 170), (840, 240)])
+    assert_aligned(register(fixed, moving), here, there, 4)
+    assert register(fixed, core(2, [(0, 170), (840, 200)], edge_seed=1)[0]).failed
+
+
+def test_another_core_is_refused_although_it_broke_into_as_many_pieces():
+    def broken(seed, breaks, angles):
+        places = 0, breaks[0] - 5, breaks[0] + 5, breaks[1] - 5, breaks[1] + 5, 840
+        return core(seed, list(zip(places, np.repeat(angles, 2), strict=True)), breaks, seed)[0]
+
+    fixed, other = broken(1, (380, 640), (0, 35, 70)), broken(2, (240, 560), (180, 230, 255))
+    assert register(fixed, other).failed
+
+
+@pytest.mark.parametrize(
+    ("names", "mpp", "angle"),
+    [
+        (("pieces_he", "pieces_pas"), 4.045, 64),
+        (("pieces_he", "pieces_pas"), None, 64),
+        (("liver_he", "liver_pasd_whole"), 4.035, 168),
+    ],
+)
+def test_real_pieces_and_a_real_broken_core_all_align(reference_data, names, mpp, angle):
+    found = register(*(open_slide(reference_data / "hard" / "stains" / f"{name}.jpg", mpp) for name in names))
+    assert [piece.quality != "failed" for piece in found.pieces] == [True] * 3
+    assert found.quality == "fair" and ("hardly any detail" in found.sentence()) == ("liver_he" in names)
+    for part in found.transform.parts:
+        assert not part.is_flipped and part.angle_degrees == pytest.approx(angle, abs=12)

@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
 from napari_cfm.heatmaps.heatmap import Heatmap
-from napari_cfm.ihc import composites
+from napari_cfm.renderings import composites
 from napari_cfm.renderings.pictures import POSITIVE_COLOUR, section_rendering
 from napari_cfm.sections.section import Section
-from napari_cfm.ihc.stains import DAB_THRESHOLD, Stains, stains_of
 from napari_cfm.slides.slide import Slide
+from napari_cfm.stains.separation import DAB_THRESHOLD, Stains, stains_of
 from tests.ihc.synthetic import smooth_noise
 from tests.slides.files import all_tissue
 

@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import map_coordinates
 
-from napari_cfm.base.errors import CfmError
-from napari_cfm.base.geometry import Window
 from napari_cfm.alignment.alignment import Alignment
 from napari_cfm.alignment.structure import match_blocks, structure
 from napari_cfm.alignment.transform import Transform, apply_affine, fit_similarity
 from napari_cfm.alignment.warp import read_warped
+from napari_cfm.base.errors import CfmError
+from napari_cfm.base.geometry import Window
 from napari_cfm.sections.saved import SectionSettings
 from napari_cfm.slides.slide import Slide
 from tests.ihc.synthetic import smooth_noise, tissue

@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 from napari_cfm.annotations.cells import Cells
+from napari_cfm.annotations.regions import outline_of
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
 from napari_cfm.models.cell import fitting as cell_fitting
@@ -37,7 +38,7 @@ def test_the_quick_logistic_fit_reaches_the_optimum():
     labels = random.integers(-1, 2, 200)
     design = (random.normal(size=(200, 8)) + labels[:, None]).astype(np.float32)
     weights, offsets = random.uniform(0.5, 2, (3, 2)).astype(np.float32), np.full((200, 2), 0.3, np.float32)
-    found = cell_fitting._logistic(design, labels, weights, offsets, np.full((8, 2), 5, np.float32))
+    found = cell_fitting._logistic(design, labels, weights, offsets, np.stack([5 * np.eye(8)] * 2))
     for target in range(2):
 
         def loss(w, target=target):
@@ -119,12 +120,9 @@ def test_live_learning_depends_on_the_cells_and_not_on_their_history():
     learner = LiveLearner(starter_model())
     for state in (cells[:20], moved + cells[9:], cells[3:], cells):
         learner.update([clicked(state)])
-    window = Window(30, 50, 290, 400)
-    shown = learner.heatmaps(slide, window)
-    assert shown.origin == (30, 50)
-    fresh = LiveLearner(starter_model()).update([clicked(cells)])
-    expected = Explainer(fresh, slide).evidence(window)
-    np.testing.assert_allclose([shown.maps[target] for target in fresh.card.targets], expected, atol=2e-3)
+    window, fresh = Window(30, 50, 290, 400), LiveLearner(starter_model()).update([clicked(cells)])
+    shown, expected = (Explainer(each, slide).evidence(window) for each in (learner.model, fresh))
+    np.testing.assert_allclose(shown, expected, atol=2e-3)
     assert learner.update([clicked(Cells())]) is starter_model()
 
 
@@ -142,15 +140,16 @@ def test_suggestions_are_unmarked_nuclei_and_can_be_skipped():
     with pytest.raises(CfmError, match="two classes"):
         learner.update([clicked(cells[:1])])
     learner.update([clicked(cells)])
-    first = learner.next_uncertain(unseen().open())
+    slide = unseen().open()
+    places = np.array([each.position for each in learner.suggestions(slide, 6, cells.positions)])
     assert (
-        KDTree(cells.positions).query(first.position)[0]
+        KDTree(cells.positions).query(places)[0].min()
         > 10
-        > KDTree(unseen().cells.positions).query(first.position)[0]
+        > KDTree(unseen().cells.positions).query(places)[0].max()
     )
-    assert max(first.probabilities.values()) < 0.9
-    assert learner.next_uncertain(unseen().open(), skip=[first.position]).position != first.position
-    assert learner.next_uncertain(unseen().open(), Window(0, 0, 1, 1)) is None
+    assert len(np.unique(places, axis=0)) == 6
+    assert learner.suggestions(slide, 1, [*cells.positions, places[0]])[0].position != tuple(places[0])
+    assert not learner.suggestions(slide, 1, regions=[outline_of(Window(0, 0, 1, 1))])
 
 
 def test_the_curve_rises_and_the_confusion_counts_held_out_cells():

@@ -82,7 +82,10 @@ def test_damaged_files_are_named(monkeypatch, tmp_path):
         (bytes(flipped), "damaged"),
         (rewritten(good, header=None), "not a model"),
         (rewritten(good, header=b"{"), "damaged"),
-        (rewritten(good, header=json.dumps(header | {"version": 3})), "newer napari-cfm"),
+        (
+            rewritten(good, header=json.dumps(header | {"version": store.FORMAT_VERSION + 1})),
+            "newer napari-cfm",
+        ),
         (rewritten(good, header=json.dumps(header | {"card": {}})), "header is not valid"),
         (rewritten(good, weights=None), "weights is missing"),
         (rewritten(good, header=json.dumps(header | {"network": "../nuclei-9"})), "needs the network"),

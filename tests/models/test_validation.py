@@ -10,7 +10,7 @@ from napari_cfm.models.validation import cross_validate, honest_splits, measured
 )
 def test_folds_never_split_a_patient_and_hold_everyone_out_once(names):
     patients = np.array(names)
-    scheme, splits = honest_splits(patients, np.arange(len(names)), np.zeros((len(names), 2)), 0)
+    scheme, splits, *_ = honest_splits(patients, np.arange(len(names)), np.zeros((len(names), 2)), 0)
     assert scheme.startswith("by patient")
     assert all(not set(patients[training]) & set(patients[held_out]) for training, held_out in splits)
     assert sorted(np.concatenate([held_out for _, held_out in splits])) == list(range(len(names)))
@@ -19,7 +19,7 @@ def test_folds_never_split_a_patient_and_hold_everyone_out_once(names):
 @given(st.integers(0, 1000))
 def test_regions_of_one_image_keep_a_gap(seed):
     positions = np.random.default_rng(seed).uniform(0, [200, 900], (60, 2))
-    scheme, splits = honest_splits(np.zeros(60), np.zeros(60), positions, 102)
+    scheme, splits, *_ = honest_splits(np.zeros(60), np.zeros(60), positions, 102)
     assert scheme.startswith("by region")
     for training, held_out in splits:
         assert np.abs(positions[training, 1][:, None] - positions[held_out, 1]).min() >= 102 - 1e-9

@@ -11,13 +11,13 @@ from scipy.ndimage import gaussian_filter
 from napari_cfm.base.errors import CfmError
 from napari_cfm.heatmaps.files import write_heatmap
 from napari_cfm.heatmaps.heatmap import Heatmap
-from napari_cfm.ihc.stains import Stains
-from napari_cfm.slides.arrays import LazyArray
 from napari_cfm.quadrats.comparison import QuadratSize, compare
+from napari_cfm.quadrats.display import quadrat_picture
 from napari_cfm.quadrats.maps import array_map, cells_map
 from napari_cfm.quadrats.quadrat import BOTH, NEITHER, ONLY_A, ONLY_B, UNUSED, quadrat_test
-from napari_cfm.quadrats.display import quadrat_picture
 from napari_cfm.quadrats.significance import shift_p_value
+from napari_cfm.slides.arrays import LazyArray
+from napari_cfm.stains.separation import Stains
 
 
 def smooth(rng, blur, side=60):

@@ -12,8 +12,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from napari_cfm.results.records import ImageRecord
 from napari_cfm.annotations.cells import Cells
+from napari_cfm.annotations.named_regions import NamedRegion
+from napari_cfm.annotations.regions import outline_of
+from napari_cfm.base.geometry import Window
 from napari_cfm.base.tables import read_table
 from napari_cfm.cli.main import run
 from napari_cfm.heatmaps.heatmap import Heatmap
@@ -26,6 +28,8 @@ from napari_cfm.report.case import case_chapters
 from napari_cfm.report.document import write_report
 from napari_cfm.report.figures import scale_bar
 from napari_cfm.report.findings import Findings
+from napari_cfm.results.image import ImageResults
+from napari_cfm.results.records import ImageRecord
 from napari_cfm.samples.synthetic_set import write_image
 from napari_cfm.samples.tissue import make_tissue
 from napari_cfm.slides.slide import Slide
@@ -71,7 +75,7 @@ def test_a_case_report_holds_findings_provenance_and_settings(folder):
 def test_the_page_needs_no_other_file(folder):
     page = (folder / "r.html").read_text("utf-8")
     links = re.findall(r'(?:src|href)="([^"]{1,5})', page)
-    assert links.count("data:") == 7 and set(links) == {"data:", "#chap"} and "<script" not in page
+    assert links.count("data:") == 8 and set(links) == {"data:", "#chap"} and "<script" not in page
 
 
 def test_exported_files_keep_their_released_numbers(folder):
@@ -108,14 +112,14 @@ def test_users_text_stays_text(tmp_path):
     name = "=1+1 <b>$\\x$"
     slide = Slide.from_array(make_tissue((128, 128)).he(), name="<i>.png")
     record = ImageRecord(Case(slide=slide, patient="<script>", cells=Cells([[5, 5]], name)))
-    found = Findings(
-        slide, record, heatmaps={name: Heatmap(name, np.ones((128, 128), np.float32))}, marker=name
-    )
+    heatmaps = {name: Heatmap(name, np.ones((128, 128), np.float32))}
+    regions = (NamedRegion.around(name, outline_of(Window(0, 0, 60, 60))),)
+    found = Findings(ImageResults(replace(record, regions=regions)).analyse(), shown_heatmaps=heatmaps)
     found.complete()
     write_report(tmp_path / "r.html", name, case_chapters(found), export_to=tmp_path)
     page = (tmp_path / "r.html").read_text("utf-8")
     assert not re.search("<(b|i|script)>", page) and f"Count: {name}" in words(tmp_path / "r.html")
-    assert "would mislead" in page and "Tumour cell share" not in page
+    assert (tmp_path / "regions.png").exists() and "not checked" in page
     assert not any(re.search(r"(^|,)=", path.read_text("utf-8"), re.M) for path in tmp_path.glob("*.csv"))
 
 

@@ -9,15 +9,18 @@ from scipy.spatial.distance import cdist
 
 from napari_cfm.annotations.nuclei import RAY_STEPS_PER_PX, Nuclei
 from napari_cfm.base.errors import CfmError
-from napari_cfm.ihc.stains import Stains
 from napari_cfm.samples.tissue import make_tissue
+from napari_cfm.scores.areas import TissueArea
 from napari_cfm.scores.grades import Grades
 from napari_cfm.scores.hotspots import density_map, find_hotspot
-from napari_cfm.scores.ihc import IhcScore, IhcSettings, measure_ihc
+from napari_cfm.scores.ihc import IhcScore
+from napari_cfm.scores.measuring import measure_ihc
 from napari_cfm.scores.phenotypes import Phenotypes, PhenotypeSettings, measure_channels, parse_phenotype
-from napari_cfm.scores.tumour import tumour_areas
+from napari_cfm.scores.settings import IhcSettings
+from napari_cfm.scores.tumour import TumourAreas
 from napari_cfm.slides.open import open_slide
 from napari_cfm.slides.slide import Slide
+from napari_cfm.stains.separation import Stains
 from tests.slides.files import all_tissue
 
 NO_CORRECTIONS = np.empty((0, 3))
@@ -134,8 +137,10 @@ def test_the_tumours_areas_and_its_stromal_lymphocytes():
     cells = Nuclei(
         positions, labels, np.ones(count), rays, np.zeros((count, 3)), ("cancer", "lymphocyte"), 1.0, 1.0
     )
-    slide = all_tissue(Slide.from_array(np.full((1000, 2400, 3), 200, np.uint8), 1.0, modality="he"))
-    found = {name: value for name, value, _ in tumour_areas(cells, slide).measures()}
+    slide = all_tissue(
+        Slide.from_array(np.full((1000, 2400, 3), (220, 140, 190), np.uint8), 1.0, modality="he")
+    )
+    found = {each.name: each.value for each in TumourAreas(cells, slide).measures(cells, TissueArea(slide))}
     stroma_um2 = 1000 * (100 - 2 * 8)
     assert found["Area within the tumour's border"] == pytest.approx(0.316, rel=0.02)
     assert found["Stroma within the border"] == pytest.approx(stroma_um2 / 1e6, rel=0.03)

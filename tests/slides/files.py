@@ -22,13 +22,15 @@ def pixels_of(slide, downsample=1.0):
     return slide.read(Window.whole(slide.shape_at(downsample)), downsample)
 
 
-def write_svs(path, pixels, factors=(1,), stated="AppMag = 20|MPP = 0.5"):
+def write_svs(path, pixels, factors=(1,), stated="AppMag = 20|MPP = 0.5", has_thumbnail=False, **how):
     """As a scanner does: each level's size is rounded down."""
     with tifffile.TiffWriter(path) as file:
         for factor in factors:
             level = block_means(pixels, factor)[: pixels.shape[0] // factor, : pixels.shape[1] // factor]
             text = f"Aperio Image Library v12\n{level.shape[1]}x{level.shape[0]}|{stated}"
-            file.write(level, tile=(256, 256), photometric="rgb", description=text, metadata=None)
+            file.write(level, tile=(256, 256), photometric="rgb", description=text, metadata=None, **how)
+            if has_thumbnail and factor == 1:
+                file.write(block_means(pixels, 10), photometric="rgb", description=text, metadata=None)
     return path
 
 

@@ -4,6 +4,7 @@ import tracemalloc
 
 import imagecodecs
 import numpy as np
+import openslide
 import pytest
 import tifffile
 from PIL import Image
@@ -149,6 +150,22 @@ def test_a_pyramid_whose_factor_is_not_whole_does_not_drift(tmp_path, stated):
     difference = pixels_of(slide, 16)[:20, :625] - block_means(pixels, 16)[:20, :625].astype(int)
     assert np.abs(difference).max() <= 1
     assert np.array_equal(slide.read(Window(3, 500, 17, 611), 16), pixels_of(slide, 16)[3:17, 500:611])
+
+
+@pytest.mark.parametrize("has_thumbnail", [True, False])
+def test_the_finer_levels_of_an_svs_are_read_directly_as_openslide_reads_them(
+    tmp_path, monkeypatch, has_thumbnail
+):
+    path = write_svs(
+        tmp_path / "a.svs", stained((1280, 1600)), (1, 4, 16), has_thumbnail=has_thumbnail, compression="jpeg"
+    )
+    slide, theirs = open_slide(path), openslide.OpenSlide(path)
+    wanted = [
+        np.asarray(theirs.read_region((0, 0), at, theirs.level_dimensions[at]))[..., :3] for at in (0, 1)
+    ]
+    monkeypatch.setattr(openslide.OpenSlide, "read_region", None)
+    for factor, pixels in zip((1, 4), wanted, strict=True):
+        assert np.abs(pixels_of(slide, factor) - pixels.astype(int)).max() <= 1
 
 
 @pytest.mark.parametrize("factors", [(1, 4, 16, 64, 128), (1,)], ids=["pyramid", "one level"])

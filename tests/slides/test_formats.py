@@ -13,7 +13,7 @@ REAL = {  # width, height, µm per pixel, channels, stain
     "CMU-1-Small-Region.svs": (2220, 2967, 0.499, 3, "he"),
     "dicom-wsi": (2220, 2967, 0.499, 3, "he"),
     "CRC-AI-8 E X40 IHC.tif": (4222, 7168, None, 3, "hdab"),
-    "A_BB_563479_1.svs": (4960, 5120, None, 3, "he"),
+    "A_BB_563479_1.svs": (4960, 5120, None, 3, "other"),  # cytology
     "test3-DAPI-2-(387).ndpi": (3968, 4864, 0.228, 3, "fluorescence"),
     "small_vectra.qptiff": (1920, 1440, 0.497, 3, "fluorescence"),
     "breast_mif_1.ome.tif": (500, 500, None, 7, "fluorescence"),

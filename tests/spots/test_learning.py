@@ -10,7 +10,7 @@ from napari_cfm import compute_heatmaps, load_model
 from napari_cfm.base.tables import write_rows
 from napari_cfm.samples.synthetic_set import write_image
 from napari_cfm.spots.dependence import Waves, correlations
-from napari_cfm.spots.validation import Ridge
+from napari_cfm.spots.fitting import Ridge
 from tests.spots.synthetic import section, write_section
 
 
@@ -60,10 +60,34 @@ def test_a_gene_is_learnt_and_the_card_says_how_it_was_tested(cli, files, tmp_pa
     assert contrast(tmp_path / "m.cfm") > 0.1
 
 
-def test_the_ranking_finds_the_planted_gene_and_no_other(cli, files, tmp_path):
-    assert cli("rank-genes", manifest(tmp_path, files, "ABC"), "--out", tmp_path / "g.csv").code == 0
+def test_the_heatmap_of_a_model_that_only_guesses_says_so_and_so_does_its_check(cli, files, tmp_path):
+    cli("train", manifest(tmp_path, files, "AB"), "--spatial", "--target", "G1", "--out", tmp_path / "m.cfm")
+    image, spots = files[2]
+    assert (
+        "no better than chance"
+        in cli("heatmap", image, "--model", tmp_path / "m.cfm", "--out", tmp_path).stderr
+    )
+    found = cli(
+        "check", tmp_path / "he2.G1.ome.tif", image, "--spots", spots, "--gene", "MARK", "--json"
+    ).json
+    assert found["sentence"].startswith("The model of this heatmap is no better than chance")
+
+
+def test_the_ranking_puts_the_planted_gene_far_ahead(cli, files, tmp_path):
+    assert (
+        cli(
+            "rank-genes",
+            manifest(tmp_path, [*files, write_section(tmp_path, 3)], "ABCD"),
+            "--out",
+            tmp_path / "g.csv",
+        ).code
+        == 0
+    )
     genes = pd.read_csv(tmp_path / "g.csv")
-    assert genes["gene"][genes["significant"]].tolist() == ["MARK"] and len(genes) == 120
+    found = genes["gene"][genes["significant"]].tolist()
+    # A false discovery rate of 5% admits one of 119 unrelated genes about one time in ten.
+    assert found[0] == "MARK" and len(found) <= 2 and len(genes) == 120
+    assert genes["r"][0] > 2 * genes["r"][1:].max()
 
 
 def test_a_marker_planted_in_ihc_pairs_is_found_on_a_new_section_and_checked_there(cli, files, tmp_path):
@@ -83,7 +107,7 @@ def test_a_marker_planted_in_ihc_pairs_is_found_on_a_new_section_and_checked_the
     assert "trained the model" not in found["sentence"]
     assert "looks like H&E" in cli(*check, "--ihc", pairs[2][0]).stderr
     cli("heatmap", pairs[0][0], "--model", model, "--out", tmp_path)
-    for at, words in ((0, "no test of it"), (2, "made from another picture")):
+    for at, words in ((0, "a copy that learnt without it"), (2, "made from another picture")):
         assert words in cli("check", tmp_path / "he0.p53.ome.tif", pairs[at][0], "--ihc", pairs[at][1]).stdout
     unrelated = [cli(*check, "--spots", files[2][1], "--gene", f"G{at}").json for at in (1, 2, 3)]
     assert sum("no evidence" in each["sentence"] for each in unrelated) >= 2
@@ -106,8 +130,8 @@ def test_unrelated_smooth_maps_are_seldom_called_related(blur, side):
         2, -1, 400
     )
     waves = Waves(np.argwhere(np.ones((side, side))).astype(float))
-    assert np.mean(waves.products(first, second).p_either_way <= 0.05) <= 0.07
-    assert blur > 2 or np.mean(waves.products(first, first + second).p_either_way <= 0.05) > 0.5
+    assert np.mean(waves.products(first, second).p_either_way() <= 0.05) <= 0.07
+    assert blur > 2 or np.mean(waves.products(first, first + second).p_either_way() <= 0.05) > 0.5
 
 
 @given(st.integers(0, 999))

@@ -4,6 +4,7 @@ The tissue is real, the artefacts synthetic.
 """
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from benchmarks.matching import kept_share
 from napari_cfm.heatmaps.compute import compute_heatmaps
 from napari_cfm.models.cell.starter import starter_model
 from napari_cfm.models.finding import find_nuclei
+from napari_cfm.models.store import load_model
 from napari_cfm.models.suitability import doubts_about
 from napari_cfm.project.reading import read_cases
 from napari_cfm.samples.tissue import make_tissue
@@ -99,7 +101,9 @@ def test_unsuitable_input_is_named(reference_data, name, mpp, words):
 
 def test_h_dab_is_recognised_and_an_he_model_warns_on_it(reference_data):
     slide = open_slide(reference_data / "ihc" / "ki67" / "22_2.png", 0.25)
-    assert slide.modality == "hdab" and "H-DAB" in doubts_about(slide, [starter_model()])[-1]
+    for_he = load_model(Path(__file__).parents[1] / "models" / "models-v2" / "cell.cfm")
+    assert slide.modality == "hdab" and "H-DAB" in doubts_about(slide, [for_he])[-1]
+    assert not doubts_about(slide, [starter_model()])
 
 
 def test_a_part_that_the_user_removes_has_no_cells():

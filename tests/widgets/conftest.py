@@ -1,4 +1,4 @@
-"""Fixtures for widgets. Prefer `session` (no window, quick); `window_session` and `panel` draw for real."""
+"""Fixtures for widgets. Prefer `panel` (no canvas, quick); `window` draws for real."""
 
 import gc
 import logging
@@ -10,8 +10,10 @@ from qtpy.QtWidgets import QApplication
 
 from napari_cfm.project import user_data
 from napari_cfm.widgets.common.dialogs import dialogs
-from napari_cfm.widgets.images.analysis import ON_OPENING
-from napari_cfm.widgets.shell.session import session_for
+from napari_cfm.widgets.common.session import session_for
+from napari_cfm.widgets.controllers.analysis import ON_OPENING
+from napari_cfm.widgets.shell.launch import make_room
+from napari_cfm.widgets.shell.panel import Panel, dock_panel
 from tests.widgets.user import User
 
 
@@ -57,7 +59,7 @@ def answers(monkeypatch):
         assert queue, f"unexpected dialog: {title}"
         return queue.popleft()
 
-    for name in ("open_file", "open_files", "save_file", "folder", "confirm"):
+    for name in ("open_file", "open_files", "save_file", "folder", "confirm", "text", "choice"):
         monkeypatch.setattr(dialogs, name, answer)
     return queue
 
@@ -81,11 +83,18 @@ def window_session(make_napari_viewer, qtbot):
 
 
 @pytest.fixture
-def panel(window_session):
-    from napari_cfm.widgets.shell.panel import Panel
+def panel(session, qtbot):
+    qtbot.addWidget(panel := Panel(session.viewer), before_close_func=lambda _: session.close())
+    panel.resize(400, 1400)
+    panel.show()
+    return panel
 
-    panel = Panel(window_session.viewer)
-    window_session.viewer.window.add_dock_widget(panel, name="CFM", add_vertical_stretch=False)
+
+@pytest.fixture
+def window(window_session):
+    panel = dock_panel(window_session.viewer)
+    make_room(panel)
+    window_session.viewer.window.resize(1366, 768)
     return panel
 
 

@@ -1,4 +1,6 @@
-"""Steps 6 and 7, and the Quadrat dock."""
+"""An IHC section beside the heatmaps, and the Quadrat dock."""
+
+import html
 
 import numpy as np
 import pytest
@@ -6,23 +8,20 @@ from PIL import Image
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtWidgets import QSlider
 
+from napari_cfm.alignment import register as registration
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.tables import read_table
 from napari_cfm.heatmaps.heatmap import Heatmap
-from napari_cfm.alignment import register as registration
+from napari_cfm.quadrats.quadrat import BOTH
 from napari_cfm.renderings.pictures import POSITIVE_COLOUR
 from napari_cfm.samples.synthetic_set import write_image
 from napari_cfm.samples.tissue import make_tissue
 from napari_cfm.slides.open import open_slide
-from napari_cfm.quadrats.quadrat import BOTH
-from napari_cfm.widgets.cells.review import CellReview
-from napari_cfm.widgets.ihc.step import IhcStep
-from napari_cfm.widgets.images.layers import show_image
-from napari_cfm.widgets.quadrat.panel import QuadratPanel
-from napari_cfm.widgets.quadrat.report_button import ReportButton
-from napari_cfm.widgets.scores.ihc_box import IhcBox
-from napari_cfm.widgets.shell.workspace import Workspace
+from napari_cfm.widgets.common.parts import MenuButton
+from napari_cfm.widgets.shell.assembly import controllers_of
+from napari_cfm.widgets.shell.panel import QuadratDock
 from tests.ihc.synthetic import tissue as other_tissue
+from tests.widgets.synthetic import comparing, headline, unfolded
 
 SHAPE = 256, 320
 
@@ -43,8 +42,7 @@ def files(tissue, tmp_path_factory):
 
 
 def open_case(session, files, tissue):
-    session.service(Workspace)
-    show_image(session, open_slide(files / "he.ome.tif"))
+    session.show_slide(open_slide(files / "he.ome.tif"))
     masks = {
         "cancer": tissue.anatomy.nests,
         "lymphocyte": ~tissue.anatomy.nests,
@@ -55,10 +53,10 @@ def open_case(session, files, tissue):
 
 
 @pytest.fixture
-def step(session, qtbot, user, answers, files, tissue):
-    """Step 6 with an aligned IHC, without a window."""
+def step(panel, session, user, answers, files, tissue):
+    """With an aligned IHC, without a window."""
     open_case(session, files, tissue)
-    qtbot.addWidget(step := IhcStep(session))
+    step = comparing(panel).ihc
     answers.append(files / "ihc.ome.tif")
     user.press(step, "Open IHC section")
     user.wait(session)
@@ -71,7 +69,7 @@ def panes(session):
 
 
 def test_the_ihc_lies_upright_beside_everything_else(step, session, qtbot, tissue):
-    assert "Good fit" in step.fit.text() and session.ihc_slide.name == "ihc.ome.tif"
+    assert "Good fit" in step.fit.text() and step.sections.ihc.slide.name == "ihc.ome.tif"
     assert panes(session) == [["he.ome.tif", "cancer heatmap"], ["IHC"]]
     shown = step.views.ihc.layer.data[0][: SHAPE[0], : SHAPE[1]]
     assert np.abs(shown[..., :3].astype(int) - tissue.ihc("marker"))[4:-4, 4:-4].mean() < 6
@@ -109,7 +107,7 @@ def test_the_threshold_is_previewed_and_everything_returns_with_the_project(
     stains, corner = step.sections.ihc.stains, step.sections.ihc.alignment.transform.to_moving((10, 20))
 
     monkeypatch.setattr(registration, "register", None)
-    workspace, folder = session.service(Workspace), session.project.folder
+    workspace, folder = controllers_of(session.viewer).workspace, session.project.folder
     workspace.new_project()
     assert step.sections.ihc is None and not session.viewer.canvas.grid.enabled
     workspace.open_project(folder)
@@ -117,25 +115,25 @@ def test_the_threshold_is_previewed_and_everything_returns_with_the_project(
     assert (step.sections.ihc.threshold, step.sections.ihc.stains) == (1.2, stains)
     assert step.sections.ihc.alignment.transform.to_moving((10, 20)) == pytest.approx(corner, abs=0.01)
     user.press(step, "Remove section")
-    assert session.project.linked_file("ihc") is None and session.ihc_slide is None
+    assert session.project.linked_file("ihc") is None and step.sections.ihc is None
 
 
 def test_one_click_lays_out_the_papers_comparison(step, session, qtbot, user, answers, files):
     user.press(step, "Lay out the paper's comparison")
     user.wait(session)
-    titles = ["H&E", "cancer heatmap", "lymphocyte heatmap", "p53 heatmap", "IHC"]
+    titles = ["H&E", "cancer heatmap", "lymphocyte heatmap", "p53 heatmap", "DAB, measured", "IHC"]
     assert panes(session) == [[f"pane: {title}"] for title in titles]
-    step.state.view = "fluorescence"
+    step.form["view"].value = "fluorescence"
     answers.append(files / "keratin.ome.tif")
     user.press(step, "Add cytokeratin")
     user.wait(session)
     legends = [list(pane.rendering.legend) for pane in step.views.panes]
     assert legends == [["cancer", "lymphocyte", "p53"], ["cancer", "other nuclei", "DAB"]]
-    step.state.view = "channels"
+    step.form["view"].value = "channels"
     step.channels.item(1).setCheckState(Qt.CheckState.Unchecked)
     user.wait(session)
     assert list(step.views.panes[0].rendering.legend) == ["cancer", "p53"]
-    step.state.view = "off"
+    step.form["view"].value = "off"
     assert [layer.name for layer in session.viewer.layers if layer.visible] == [
         "he.ome.tif",
         "cancer heatmap",
@@ -147,32 +145,33 @@ def test_a_bad_file_leaves_the_section_that_was_there(step, session, user, answe
     answers.append(tmp_path / "bad.png")
     user.press(step, "Open IHC section")
     user.wait(session)
-    assert "bad.png" in step.bar.status.text() and step.sections.ihc.slide.name == "ihc.ome.tif"
+    assert "bad.png" in session.notice.text and step.sections.ihc.slide.name == "ihc.ome.tif"
 
 
-def test_the_aligned_ihc_is_scored_in_the_hes_tumour_area(step, session, qtbot, user, tissue):
-    qtbot.addWidget(box := IhcBox(session))
-    session.project.set_image_data("score", {"compartment": "cytoplasm"})
-    user.press(box, "Score")
+def test_the_aligned_ihc_is_scored_in_the_hes_tumour_area(step, panel, session, qtbot, user, tissue):
+    panel.parts.workspace.study().change_recipe(compartment="cytoplasm", counted="all")
+    panel.parts.analyser.start()
     user.wait(session)
     qtbot.waitUntil(lambda: panes(session)[1] == ["IHC", "scored nuclei"])
-    everyone = box.scoring.score
+    box = unfolded(panel, "score")
+    everyone = box.score
     spots = np.clip(everyone.nuclei.positions[everyone.cell_grades > 0], 0, np.subtract(SHAPE, 1)).astype(int)
     assert tissue.anatomy.marker[*spots.T].mean() > 0.8
-    session.service(CellReview).find((), "Whole image", box.bar)
-    user.wait(session)
     user.choose(box.what["counted"], "Cells in the H&E's tumour area")
-    user.press(box, "Score")
     user.wait(session)
-    assert box.scoring.score.grades.percent_positive > everyone.grades.percent_positive + 10
+    assert headline(panel)["Positive"].value > everyone.grades.percent_positive + 10
+    panel.parts.analyser.runner.stop()
     step.sections.change("ihc", non_rigid=False)
-    assert box.scoring.changes() == ["the section or its alignment"]
+    step.sections.align("ihc")
+    user.wait(session)
+    assert "the section or its alignment" in headline(panel)["Positive"].out_of_date
 
 
 @pytest.fixture
 def dock(step, session, qtbot):
-    qtbot.addWidget(dock := QuadratPanel(session.viewer))
-    return dock
+    qtbot.addWidget(dock := QuadratDock(session.viewer))
+    dock.show()
+    yield dock.test
 
 
 def test_prediction_and_ihc_are_tested_next_to_each_other(dock, session, qtbot, user, answers, tmp_path):
@@ -198,23 +197,22 @@ def test_prediction_and_ihc_are_tested_next_to_each_other(dock, session, qtbot, 
         cell.text()
     )
 
-    answers.extend([tmp_path / "q.csv", tmp_path / "q.png", tmp_path / "r.html"])
-    for button in ("Save table", "Save figure", "Save report"):
+    answers.extend([tmp_path / "q.csv", tmp_path / "q.png"])
+    for button in ("Save table", "Save figure"):
         user.press(dock, button)
         user.wait(session)
     assert read_table(tmp_path / "q.csv").frame()["both"].tolist()[1] == cell.text()
     with Image.open(tmp_path / "q.png") as figure:
         assert figure.width > 500
-    assert measured.sentence in (tmp_path / "r.html").read_text("utf-8")
 
     user.choose(dock.size_form["unit"], "µm")
     assert dock.testing.state.side == 16
-    qtbot.waitUntil(lambda: "the settings changed" in dock.stale.label.text())
+    qtbot.waitUntil(lambda: "the settings changed" in dock.stale.text())
     session.show_slide(None)
     assert not dock.layers and not dock.run_button.button.isEnabled()
 
 
-def test_marked_cells_in_a_drawn_region(dock, session, qtbot, user, tissue, monkeypatch):
+def test_marked_cells_in_a_drawn_region(dock, panel, session, qtbot, user, tissue, answers, tmp_path):
     session.project.add_cells(tissue.cells.positions, tissue.cells.classes)
     qtbot.waitUntil(lambda: "marked cancer cells" in dock.maps["IHC"]["measured_first"].choices)
     user.choose(dock.maps["IHC"]["measured_first"], "marked cancer cells")
@@ -222,39 +220,41 @@ def test_marked_cells_in_a_drawn_region(dock, session, qtbot, user, tissue, monk
     session.project.add_named_regions(
         [("Square", np.array([[40, 60], [40, 259], [239, 259], [239, 60]], float))]
     )
-    user.choose(dock.area["area"], "Square")
+    user.choose(dock.area, "Square")
+    user.choose(dock.maps["IHC"]["measured_second"], "IHC DAB")
     user.press(dock, "Run the test")
     user.wait(session)
     result = dock.columns["IHC"].result
     assert dock.columns["Prediction"].result is None and list(dock.layers) == ["IHC"]
     assert (result.window, result.side_px, result.verdict) == (Window(40, 60, 240, 260), 20, "co-localised")
+    answers.append(tmp_path / "r.html")
+    user.pick(panel.analyse.save_menu, "Report…")
+    user.wait(session)
+    assert html.escape(result.sentence) in (tmp_path / "r.html").read_text("utf-8")
 
 
 def test_the_projects_report_uses_the_saved_alignment(
-    step, session, qtbot, user, answers, tmp_path, monkeypatch
+    step, panel, session, user, answers, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(registration, "register", None)
-    qtbot.addWidget(report := ReportButton(session))
-    user.choose(report.scope, "of the whole project")
-    user.press(report, "With figures")
     answers.append(tmp_path / "study.html")
-    user.press(report, "Save report")
+    user.pick(panel.table().findChild(MenuButton), "Report, with")
     user.wait(session)
     assert step.sections.ihc.alignment.sentence(0.5) in (tmp_path / "study.html").read_text("utf-8")
     assert read_table(tmp_path / "study files" / "01_cases.csv").frame()["Image"].tolist() == ["he.ome.tif"]
 
 
-def test_in_a_window_landmarks_rescue_a_failed_alignment(panel, qtbot, user, answers, files, tissue):
-    session = panel.session
+def test_in_a_window_landmarks_rescue_a_failed_alignment(window, qtbot, user, answers, files, tissue):
+    session = window.session
     open_case(session, files, tissue)
-    step = panel.step(6)
+    step = comparing(window).ihc
     answers.append(files / "other.png")
     user.press(step, "Open IHC section")
     user.wait(session)
     assert "failed" in step.fit.text() and step.alignment_box.is_open
-    dock = panel.step(7).open_panel()
+    dock = window.quadrats()
     user.press(dock, "Run the test")
-    assert "is not aligned" in dock.run_button.note.text()
+    assert "is not aligned" in dock.footer.notice.text()
 
     canvas, camera = user.canvas(session), session.viewer.scene.camera
 
@@ -266,7 +266,7 @@ def test_in_a_window_landmarks_rescue_a_failed_alignment(panel, qtbot, user, ans
         )
 
     dock.parentWidget().hide()
-    panel.step(6)
+    comparing(window)
     qtbot.wait(50)
     user.press(step.landmarks, "Add pairs")
     qtbot.wait(50)
@@ -286,11 +286,11 @@ def test_in_a_window_landmarks_rescue_a_failed_alignment(panel, qtbot, user, ans
         (np.add(here, (20, -10))) / 2, abs=1.5
     )
 
-    panel.step(2)
+    user.press(window.toolbar.bar, "Mark")
     user.wait(session)
     qtbot.wait(50)
     assert not session.viewer.canvas.grid.enabled
     user.click_image(session, (100, 200))
     assert session.project.cells().positions[0] == pytest.approx((100, 200), abs=2)
-    panel.step(6)
+    comparing(window)
     qtbot.waitUntil(lambda: panes(session)[1] == ["IHC"])

@@ -4,15 +4,14 @@ import pytest
 from qtpy.QtCore import Qt
 
 from napari_cfm.base.errors import CfmError
+from napari_cfm.widgets.common.jobs import Refresher, Runner
 from napari_cfm.widgets.common.parts import Button, Label, column
-from napari_cfm.widgets.shell.jobs import JobBar
+from tests.widgets.synthetic import said
 
 
 @pytest.fixture
-def bar(session, qtbot):
-    bar = JobBar(session)
-    qtbot.addWidget(bar)
-    return bar
+def bar(panel):
+    return Runner(panel.session)
 
 
 def endless(progress):
@@ -38,13 +37,13 @@ def test_work_runs_elsewhere_and_results_arrive_in_order_on_the_main_thread(bar,
     values, threads = zip(*seen, strict=True)
     assert values[:2] == (1, 2) and values[2] is not threading.main_thread()
     assert set(threads) == {threading.main_thread()}
-    assert not bar.busy and bar.isHidden()
+    assert not bar.busy and not session.activities
 
 
-def test_cancel_stops_the_work(bar, session, user):
+def test_cancel_stops_the_work(bar, panel, session, user):
     results = []
     bar.run("Working", endless, results.append)
-    user.press(bar, "Cancel")
+    user.press(panel.footer, "Cancel")
     user.wait(session)
     assert not results and not bar.busy
 
@@ -64,27 +63,27 @@ def test_a_replaced_job_does_not_end_its_successor(bar, session, qtbot):
     assert bar.busy
 
 
-def test_bad_input_is_shown_as_plain_text(bar, session, user):
+def test_bad_input_is_shown_as_plain_text(bar, panel, session, user):
     def work(progress):
         raise CfmError("<b>.png: not an image.")
 
     bar.run("Working", work)
     user.wait(session)
-    assert bar.status.text() == "<b>.png: not an image."
-    assert bar.status.textFormat() == Qt.TextFormat.PlainText and bar.status.isVisible()
+    assert panel.footer.notice.text() == "<b>.png: not an image."
+    assert panel.footer.notice.textFormat() == Qt.TextFormat.PlainText and panel.footer.notice.isVisible()
 
 
-def test_a_button_says_what_it_waits_for_and_what_went_wrong(qtbot, user):
+def test_a_button_says_what_it_waits_for_and_what_went_wrong(panel, user):
     def refuse():
-        raise CfmError("No.")
+        raise CfmError("Give its pixel size (--mpp).")
 
     button = Button("Train", refuse)
-    qtbot.addWidget(button)
+    panel.layout().addWidget(button)
     button.wait_for("Mark cells first.")
     assert not button.button.isEnabled() and button.note.text() == "Mark cells first."
     button.wait_for(None)
     user.press(button, "Train")
-    assert (button.note.text(), button.note.tone) == ("No.", "error")
+    assert (said(panel), panel.footer.notice.tone) == ("Give its pixel size.", "error")
 
 
 def test_a_label_filled_before_it_is_placed_shows(qtbot):
@@ -94,3 +93,18 @@ def test_a_label_filled_before_it_is_placed_shows(qtbot):
     qtbot.addWidget(holder)
     holder.show()
     assert filled.isVisible() and not empty.isVisible()
+
+
+def test_a_refresher_meets_all_requests_of_a_burst_with_one_more_run(session, user):
+    asked, shown, go_on = [1], [], threading.Event()
+    refresher = Refresher(
+        session, lambda: lambda _, latest=asked[-1]: go_on.wait(30) and latest, shown.append
+    )
+    refresher.request()
+    user.qtbot.wait(20)
+    for number in (2, 3, 4):
+        asked.append(number)
+        refresher.request()
+    go_on.set()
+    user.wait(session)
+    assert shown == [1, 4]

@@ -10,8 +10,7 @@ from napari_cfm.project.project import Project
 from napari_cfm.slides.open import open_slide
 from napari_cfm.slides.slide import Slide
 from napari_cfm.widgets.common.layer_hint import MARKING_HINT
-from napari_cfm.widgets.marking.controller import Marking
-from napari_cfm.widgets.marking.step import MarkStep
+from napari_cfm.widgets.shell.assembly import controllers_of
 from tests.annotations.images import write_tissue
 
 Key, Modifier, Mouse = Qt.Key, Qt.KeyboardModifier, Qt.MouseButton
@@ -24,46 +23,52 @@ def image(tmp_path):
 
 
 @pytest.fixture
-def step(session, image, qtbot):
-    session.service(Marking)
-    session.show_slide(open_slide(image, mpp=0.5))
-    step = MarkStep(session)
-    qtbot.addWidget(step)
-    step.show()
-    return step
+def marking(panel, image):
+    panel.session.show_slide(open_slide(image, mpp=0.5))
+    panel.open("teach")
+    panel.analyse.trainer.state.is_live = False
+    panel.parts.marking.start()
+    return panel.parts.marking
+
+
+@pytest.fixture
+def teach(panel, marking):
+    panel.analyse.teach.folds["Import, export and keys"].set_open(True)
+    return panel.analyse.teach
 
 
 def assert_cells(session, *expected):
-    cells, layer = session.project.cells(), session.service(Marking).cells.layer
+    cells, layer = session.project.cells(), controllers_of(session.viewer).marking.cells.layer
     assert cells.classes.tolist() == [name for *_, name in expected] == list(layer.features["class"])
     assert np.allclose(cells.positions, np.reshape([each[:2] for each in expected], (-1, 2)), atol=1)
     assert np.array_equal(layer.data, cells.positions)
 
 
-def test_the_status_bar_never_offers_the_class_keys_for_naparis_tools(step, session):
-    step.marking.start()
+def test_the_status_bar_never_offers_the_class_keys_for_naparis_tools(teach, marking, session):
+    marking.start()
     for mode in ("pan_zoom", "select", "pan_zoom"):
-        step.marking.cells.layer.mode = mode
+        marking.cells.layer.mode = mode
         assert session.viewer.help == MARKING_HINT
 
 
-def test_every_gesture_and_key_in_a_real_window(panel, user, image, tmp_path):
-    session = panel.session
+def test_every_gesture_and_key_in_a_real_window(window, user, image, tmp_path):
+    session, marking, teach = window.session, window.parts.marking, window.analyse.teach
+    window.analyse.trainer.state.is_live = False
     session.show_slide(open_slide(image, mpp=0.25))
     user.click_image(session, (10, 10))
-    assert not len(session.project.cells()), "nothing is marked before step 2 is opened"
+    assert not len(session.project.cells()), "nothing is marked without the tool"
 
-    step = panel.step(2)
+    user.press(window.toolbar.bar, "Mark")
     user.qtbot.wait(50)
     user.click_image(session, (40, 60))
     user.key(session, Key.Key_2)
     user.click_image(session, (120, 250))
-    user.press(step, "stroma")
+    user.press(teach.classes, "stroma")
     user.click_image(session, (150, 90))
     user.click_image(session, (-4, 100))  # beside the image
     assert_cells(session, (40, 60, "cancer"), (120, 250, "lymphocyte"), (150, 90, "stroma"))
-    assert [button.count.text() for button in step.classes.buttons] == ["1", "1", "1", "0", "0"]
-    assert step.marking.cells.layer.mode == "pan_zoom"
+    assert [button.text().endswith("(1)") for button in teach.classes.buttons] == [True] * 3 + [False] * 2
+    assert marking.cells.layer.mode == "pan_zoom"
 
     user.qtbot.wait(20)
     at = QPointF(user.point(session, (150, 90)))
@@ -105,13 +110,14 @@ def test_every_gesture_and_key_in_a_real_window(panel, user, image, tmp_path):
     user.key(session, Key.Key_Z, Modifier.ControlModifier | Modifier.ShiftModifier)
     assert_cells(session, (50, 70, "cancer"), (110, 240, "cancer"))
 
-    user.key(session, Key.Key_R)
+    user.press(teach, "Draw a rectangle")
     user.drag(session, (20, 30), (60, 60), (140, 200))
-    user.key(session, Key.Key_F)
+    user.press(teach, "Draw a polygon")
     user.drag(session, (150, 200), (150, 300), (190, 300), (190, 220))
     rectangle, freehand = session.project.regions()
     assert np.allclose(rectangle, [(20, 30), (20, 200), (140, 200), (140, 30)], atol=1)
     assert np.allclose(freehand, [(150, 200), (150, 300), (190, 300), (190, 220)], atol=1)
+    user.press(window.toolbar.bar, "Mark")
     user.click_image(session, (20, 100), Mouse.RightButton)
     assert len(session.project.regions()) == 1
     assert (camera.center, camera.zoom) == view
@@ -142,17 +148,17 @@ def test_every_gesture_and_key_in_a_real_window(panel, user, image, tmp_path):
     assert [len(case.cells) for case in on_disk.cases()] == [3, 1]
 
 
-def test_a_deleted_layer_comes_back_with_undo(session, step, user):
+def test_a_deleted_layer_comes_back_with_undo(session, teach, marking, user):
     session.project.add_cells(NUCLEI, "cancer")
-    session.viewer.layers.remove(step.marking.cells.layer)
+    session.viewer.layers.remove(marking.cells.layer)
     assert len(session.project.cells()) == 3
-    user.press(step, "Undo")
+    user.press(teach, "Undo")
     assert_cells(session, *[(*each, "cancer") for each in NUCLEI])
-    assert step.marking.cells.layer in session.viewer.layers
+    assert marking.cells.layer in session.viewer.layers
 
 
-def test_edits_with_naparis_own_tools_are_saved_and_undone(session, step):
-    layer = step.marking.cells.layer
+def test_edits_with_naparis_own_tools_are_saved_and_undone(session, teach, marking):
+    layer = marking.cells.layer
     layer.add([[5, 6], [7, 8], [9, 10]])
     layer.remove([0])
     layer.data = layer.data + np.array([[0, 0], [20, 20]])
@@ -162,16 +168,16 @@ def test_edits_with_naparis_own_tools_are_saved_and_undone(session, step):
     layer.mode = "transform"
     assert layer.mode == "pan_zoom"
     for _ in range(2):
-        step.marking.undo()
+        marking.undo()
     assert_cells(session, (5, 6, "cancer"), (7, 8, "cancer"), (9, 10, "cancer"))
 
 
-def test_snapping_centres_a_click_and_does_not_mark_a_nucleus_twice(session, step, user):
-    user.press(step, "Snap")
-    step.marking.click(np.array([44.0, 63.0]), 1)
-    step.marking.choose("stroma")
-    step.marking.click(np.array([36.0, 57.0]), 1)
-    step.marking.click(np.array([90.0, 160.0]), 1)
+def test_snapping_centres_a_click_and_does_not_mark_a_nucleus_twice(session, teach, marking, user):
+    user.press(teach, "snaps")
+    marking.click(np.array([44.0, 63.0]), 1)
+    marking.choose("stroma")
+    marking.click(np.array([36.0, 57.0]), 1)
+    marking.click(np.array([90.0, 160.0]), 1)
     assert_cells(session, (40, 60, "stroma"), (90, 160, "stroma"))
 
 
@@ -180,8 +186,9 @@ def test_marks_follow_a_layer_with_a_scale_a_shift_or_levels(session, levels):
     pixels = np.full((64, 96, 3), 200, np.uint8)
     data = [pixels, pixels[::2, ::2]] if levels == 2 else pixels
     anchor = session.viewer.add_image(data, rgb=True, scale=(2, 3), translate=(100, -50))
-    marking = session.service(Marking)
+    marking = controllers_of(session.viewer).marking
     session.show_slide(Slide.from_array(data), anchor)
+    session.overlays.enter("teach")
     marking.start()
     marking.click(session.to_image(anchor.data_to_world((10, 70))), 1)
     anchor.translate = (0, 7)
@@ -190,99 +197,105 @@ def test_marks_follow_a_layer_with_a_scale_a_shift_or_levels(session, levels):
     assert np.allclose(layer.data_to_world(layer.data[0]), anchor.data_to_world((10, 70)))
 
 
-def test_classes_are_added_renamed_recoloured_and_removed(session, step, user, answers, monkeypatch):
-    step.sections["classes"].set_open(True)
-    user.qtbot.keyClicks(step.editor.name, "<b>A&B")
-    user.press(step.editor, "Add")
-    step.marking.click(np.array([9.0, 9.0]), 1)
-    assert step.classes.buttons[5].text().endswith("<b>A&&B") and step.classes.buttons[5].isChecked()
-    user.qtbot.keyClicks(step.editor.name, "Tumour")
-    user.press(step.editor, "Rename")
-    assert "already a class 'cancer'" in step.editor.note.text()
-    step.editor.name.setText("mitosis")
-    user.press(step.editor, "Rename")
+def test_classes_are_added_renamed_recoloured_and_removed(
+    session, teach, marking, user, answers, monkeypatch
+):
+    teach.folds["Classes"].set_open(True)
+    user.qtbot.keyClicks(teach.editor.name, "<b>A&B")
+    user.press(teach.editor, "Add")
+    marking.click(np.array([9.0, 9.0]), 1)
+    assert teach.classes.buttons[5].text().endswith("<b>A&&B (1)") and teach.classes.buttons[5].isChecked()
+    user.qtbot.keyClicks(teach.editor.name, "Tumour")
+    user.press(teach.editor, "Rename")
+    assert "already a class 'cancer'" in teach.editor.note.text()
+    teach.editor.name.setText("mitosis")
+    user.press(teach.editor, "Rename")
     monkeypatch.setattr(QColorDialog, "getColor", lambda *_: QColor("#00ff00"))
-    user.press(step.editor, "Colour")
+    user.press(teach.editor, "Colour")
     assert_cells(session, (9, 9, "mitosis"))
-    assert step.marking.cells.layer.face_color.tolist() == [[0, 1, 0, 1]]
+    assert marking.cells.layer.face_color.tolist() == [[0, 1, 0, 1]]
     answers.append(True)
-    user.press(step.editor, "Remove")
+    user.press(teach.editor, "Remove")
     assert_cells(session)
-    user.press(step, "Undo")
+    user.press(teach, "Undo")
     assert_cells(session, (9, 9, "mitosis"))
 
 
-def test_tiles_show_what_training_will_use(session, step, user):
-    step.sections["regions"].set_open(True)
+def test_tiles_show_what_training_will_use(session, teach, marking, user):
+    teach.folds["Fully marked regions"].set_open(True)
     session.project.add_cells([(10, 10), (190, 310)], ["cancer", "stroma"])
-    user.press(step, "Show the tiles")
+    user.press(teach, "Show the tiles")
     user.wait(session)
-    assert "1 positive (orange), 1 negative (blue), 30 unused" in step.tile_counts.text()
+    assert "1 positive (orange), 1 negative (blue), 30 unused" in teach.fully_marked.tile_counts.text()
     layer = session.viewer.layers["Training tiles"]
     assert np.allclose(session.to_image(layer.data_to_world((0, 0))), 50.5)
-    user.press(step, "Every cell in this image")
-    user.qtbot.waitUntil(lambda: "31 negative" in step.tile_counts.text())
-    user.press(step, "Show the tiles")
+    user.press(teach, "Every cell in this image")
+    user.qtbot.waitUntil(lambda: "31 negative" in teach.fully_marked.tile_counts.text())
+    user.press(teach, "Show the tiles")
     assert layer not in session.viewer.layers
 
 
-@pytest.mark.parametrize(("button", "name"), [("Export CSV", "out.csv"), ("For QuPath", "out.geojson")])
-def test_exported_cells_are_imported_without_questions(session, step, user, answers, tmp_path, button, name):
+@pytest.mark.parametrize("name", ["out.csv", "out.geojson"])
+def test_exported_cells_are_imported_without_questions(
+    session, teach, marking, user, answers, tmp_path, name
+):
     session.project.add_cells([(10, 300), (20, 30)], ["cancer", "stroma"])
     answers.extend([tmp_path / name] * 2)
-    user.press(step, button)
+    user.press(teach, "Export marks")
     user.wait(session)
     assert read_cells(tmp_path / name) == Cells([(10, 300), (20, 30)], ["cancer", "stroma"])
     session.project.delete_cells([2])
-    user.press(step, "Import cells")
+    user.press(teach, "Import marks")
     user.wait(session)
     assert_cells(session, (10, 300, "cancer"), (20, 30, "stroma"))
-    assert step.importer.result.text() == "Added 1 cell. Already there: 1."
+    assert session.notice.text == "Added 1 cell. Already there: 1."
 
 
-def test_the_user_maps_foreign_classes_and_mends_swapped_axes(session, step, user, answers, tmp_path):
+def test_the_user_maps_foreign_classes_and_mends_swapped_axes(
+    session, teach, marking, user, answers, tmp_path
+):
     (path := tmp_path / "in.csv").write_text("x,y,class\n10,300,Immune\n20,250,Tumor\n5,6,Dirt\n7,8,Mast\n")
     answers.extend([path, path])
-    user.press(step, "Import cells")
+    user.press(teach, "Import marks")
     user.wait(session)
-    questions = step.importer.questions
+    questions = teach.marks.importer.questions
     assert questions.swap.isChecked() and not len(session.project.cells())
     questions.choices["Dirt"].value = None
     questions.choices["Mast"].value = "stroma"
     user.press(questions, "Add to image")
     assert_cells(session, (10, 300, "lymphocyte"), (20, 250, "cancer"), (7, 8, "stroma"))
-    user.press(step, "Undo")
+    user.press(teach, "Undo")
     assert_cells(session)
 
-    user.press(step, "Import cells")
+    user.press(teach, "Import marks")
     user.wait(session)
-    assert step.importer.questions.choices["Mast"].value == "stroma"
+    assert teach.marks.importer.questions.choices["Mast"].value == "stroma"
     session.show_slide(open_slide(write_tissue(tmp_path / "b.png", (400, 400))))
-    assert step.importer.questions is None
+    assert teach.marks.importer.questions is None
 
 
 @pytest.mark.parametrize("ticked", [False, True])
-def test_a_large_outline_is_only_offered(session, step, user, tmp_path, ticked):
+def test_a_large_outline_is_only_offered(session, teach, marking, user, tmp_path, ticked):
     (path := tmp_path / "in.geojson").write_text(
         '{"type": "Feature", "properties": {"classification": {"name": "Tumor"}},'
         '"geometry": {"type": "Polygon", "coordinates": [[[0, 0], [300, 0], [300, 150], [0, 0]]]}}'
     )
-    step.importer.import_file(path)
+    teach.marks.importer.import_file(path)
     user.wait(session)
-    step.importer.questions.outlines["Tumor"].setChecked(ticked)
-    user.press(step.importer, "Add to image")
+    teach.marks.importer.questions.outlines["Tumor"].setChecked(ticked)
+    user.press(teach.marks.importer, "Add to image")
     assert len(session.project.regions()) == ticked and not len(session.project.cells())
 
 
-def test_a_bad_file_gets_a_message_and_changes_nothing(session, step, user, tmp_path):
+def test_a_bad_file_gets_a_message_and_changes_nothing(session, teach, marking, user, tmp_path):
     (path := tmp_path / "in.csv").write_text("x,y,class\n1,2,cancer\n3,abc,cancer\n")
-    step.importer.import_file(path)
+    teach.marks.importer.import_file(path)
     user.wait(session)
-    assert "line 3" in step.importer.job_bar.status.text() and session.project.undo_title is None
+    assert "line 3" in session.notice.text and session.project.undo_title is None
 
 
-def test_another_points_layer_is_imported_from_where_it_lies(session, step, user):
+def test_another_points_layer_is_imported_from_where_it_lies(session, teach, marking, user):
     session.viewer.add_points([[10, 20]], scale=(2, 2), translate=(1, 3), features={"label": ["Tumour"]})
-    user.press(step, "Import the layer")
+    user.press(teach, "Import the layer")
     user.wait(session)
     assert_cells(session, (42, 86, "cancer"))

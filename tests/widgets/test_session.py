@@ -5,11 +5,11 @@ import pytest
 from napari.layers import Image, Points
 
 from napari_cfm.base.geometry import Window
-from napari_cfm.widgets.shell.session import session_for
+from napari_cfm.widgets.common.session import session_for
 
 
 def slide(mpp=0.25, shape=(200, 300)):
-    return SimpleNamespace(modality="he", mpp=mpp, shape=shape)
+    return SimpleNamespace(mpp=mpp, shape=shape)
 
 
 def test_a_coarse_layer_covers_the_image_exactly(session):
@@ -44,7 +44,7 @@ def test_another_image_takes_the_old_layers_and_heatmaps_away(session):
     own = session.viewer.add_points()
     session.add_layer(Image(np.zeros((5, 5))))
     kept = session.add_layer(Points(), keep=True)
-    session.set_heatmap(SimpleNamespace(modality="he", target="cancer"))
+    session.set_heatmap(SimpleNamespace(target="cancer"))
     session.show_slide(slide(mpp=2.0))
     assert list(session.viewer.layers) == [own, kept]
     assert tuple(kept.scale) == (2, 2)

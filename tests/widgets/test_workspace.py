@@ -1,10 +1,12 @@
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
 from napari.components import ViewerModel
 from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QFileDialog
 
 from napari_cfm.annotations.cells import Cells
 from napari_cfm.annotations.exchange import read_cells
@@ -14,11 +16,11 @@ from napari_cfm.project.project import Project
 from napari_cfm.project.reading import read_cases
 from napari_cfm.slides.open import open_slide
 from napari_cfm.slides.slide import Slide
-from napari_cfm.widgets.marking.controller import Marking
-from napari_cfm.widgets.project.tab import ProjectTab
-from napari_cfm.widgets.shell.continue_button import ContinueButton
-from napari_cfm.widgets.shell.session import session_for
-from napari_cfm.widgets.shell.workspace import Workspace
+from napari_cfm.widgets.common.dialogs import Dialogs
+from napari_cfm.widgets.common.session import session_for
+from napari_cfm.widgets.images.continue_button import ContinueButton
+from napari_cfm.widgets.shell.assembly import controllers_of
+from napari_cfm.widgets.shell.panel import Panel
 from tests.annotations.images import tissue, write_tissue
 
 
@@ -30,8 +32,8 @@ def start(qtbot):
     def new():
         sessions.append(session := session_for(ViewerModel()))
         session.said = []
-        session.message.connect(lambda text, _: session.said.append(text))
-        return session, session.service(Marking)
+        session.message.connect(lambda notice: session.said.append(notice.text))
+        return session, controllers_of(session.viewer).marking
 
     yield new
     for session in sessions:
@@ -44,13 +46,12 @@ def images(tmp_path):
 
 
 @pytest.fixture
-def tab(session, qtbot):
-    qtbot.addWidget(tab := ProjectTab(session))
-    tab.show()
-    return tab
+def tab(panel):
+    return panel.images
 
 
 def click(marking, row, column):
+    marking.session.overlays.enter("teach")
     marking.start()
     marking.click(np.array([row, column], float), 1)
 
@@ -61,7 +62,9 @@ def positions(project):
 
 def cells_of(tab):
     model = tab.model
-    return [[model.data(model.index(row, at)) for at in range(5)] for row in range(model.rowCount())]
+    return [
+        [model.index(row, at).data().split("\n")[0] for at in range(3)] for row in range(model.rowCount())
+    ]
 
 
 def test_switching_images_loses_nothing_and_marks_no_wrong_image(start, images, user):
@@ -108,7 +111,8 @@ def test_the_last_project_is_offered_and_marks_in_another_are_mentioned(start, i
         click(marking, 1, 2)
         session.close()
     session, marking = start()
-    user.qtbot.addWidget(button := ContinueButton(session))
+    user.qtbot.addWidget(panel := Panel(session.viewer))
+    button = panel.findChild(ContinueButton)
     user.press(button, "Continue")
     user.wait(session)
     assert session.slide.name == "b.png" and button.isHidden()
@@ -198,19 +202,19 @@ def test_a_folder_with_one_unreadable_image(session, tab, user, answers, images)
     images[1].write_bytes(b"not a picture")
     (points := images[0].with_suffix(".csv")).write_text("x,y,class\n1,2,cancer\n")
     answers.append(images[0].parent)
-    user.press(tab, "Add folder")
+    user.press(tab, "Open folder")
     user.wait(session)
     assert [row[0] for row in cells_of(tab)] == ["a.png", "c.png"] and session.slide.name == "a.png"
-    assert "b.png" in tab.result.text() and points.read_text() == "x,y,class\n1,2,cancer\n"
+    assert "b.png" in session.notice.text and points.read_text() == "x,y,class\n1,2,cancer\n"
 
 
 def test_stepping_goes_past_an_image_that_broke(session, tab, user, answers, images):
     answers.append(images)
-    user.press(tab, "Add images")
+    user.press(tab, "Open images")
     user.wait(session)
     images[1].write_bytes(b"")
     for expected in ("a.png", "c.png", "c.png"):
-        user.press(tab, "Next")
+        user.qtbot.keyClick(tab.table, Qt.Key.Key_PageDown)
         user.wait(session)
         assert session.slide.name == expected
     for _ in range(2):
@@ -225,36 +229,41 @@ def test_a_manifest_is_added_edited_saved_and_exported(session, tab, user, answe
         "image,points,patient,mpp\nimages/a.png,a.csv,007,0.5\nimages/b.png,,,\n"
     )
     answers.append(tmp_path / "list.csv")
-    user.press(tab, "Add manifest")
+    user.pick(tab.menu, "Add the images of a manifest")
     user.wait(session)
-    assert cells_of(tab) == [["a.png", "007", "0.5", "2", "1"], ["b.png", "", "", "0", "0"]]
-    assert tab.totals.text() == "2 images. Cells that you marked: 2 cancer, 1 lymphocyte."
-
+    assert cells_of(tab) == [["a.png", "007", "0.5"], ["b.png", "", ""]]
+    assert (
+        "3 marked" in tab.model.index(0, 0).data()
+        and not tab.model.index(1, 0).data(Qt.ItemDataRole.DecorationRole).isNull()
+    )
     model = tab.model
     assert model.setData(model.index(1, 1), "=1+1") and model.setData(model.index(0, 2), "0,25")
-    assert not model.setData(model.index(0, 2), "large") and session.slide.mpp == 0.25
+    model.setData(model.index(0, 2), "large")
+    assert "is not a pixel size" in session.notice.text and session.slide.mpp == 0.25
     session.project.undo()
     assert session.slide.mpp == 0.5
 
     second = tab.table.visualRect(model.index(1, 0)).center()
     user.qtbot.mouseClick(tab.table.viewport(), Qt.MouseButton.LeftButton, pos=second)
     user.wait(session)
-    tab.author.setText("second reader")
-    user.qtbot.keyClick(tab.author, Qt.Key.Key_Return)
+    answers.append("second reader")
+    user.pick(tab.menu, "Your name")
     session.project.add_cells([(7, 8)], "stroma")
     assert session.project.provenance(session.project.marks(2))["author"] == ["second reader"]
 
     answers.extend([tmp_path, tmp_path])
-    user.press(tab, "Save as")
-    user.press(tab, "Export…")
+    user.pick(tab.menu, "Save as")
+    user.pick(tab.menu, "Export all")
     user.wait(session)
     assert user_data.recent_projects() == [tmp_path / "CFM project"]
     for source in (tmp_path / "CFM project", tmp_path / "exported cells" / "manifest.csv"):
         assert [(case.patient, len(case.cells)) for case in read_cases(source)] == [("007", 3), ("=1+1", 1)]
 
-    user.press(tab, "Remove")
+    user.pick(tab.selected_menu, "Remove")
     user.wait(session)
-    assert session.slide.name == "a.png" and images[1].exists()
+    assert session.slide.name == "a.png" and images[1].exists() and "Removed b.png" in session.notice.text
+    user.press(tab.window().footer, "Undo")
+    assert len(session.project.images) == 2 and not session.notice.text
 
 
 @pytest.mark.parametrize("button", ["Search a folder", "Choose the file"])
@@ -264,17 +273,17 @@ def test_missing_images_are_relinked(session, tab, user, answers, images, tmp_pa
         project.add_cells([(1, 2)], "cancer")
     shutil.move(images[0].parent, moved := tmp_path / "elsewhere" / "scans")
     answers.extend([tmp_path / "project", moved.parent if "folder" in button else moved / "a.png"])
-    user.press(tab, "Open…")
-    assert tab.missing.text().startswith("3 images") and session.slide is None
+    user.pick(tab.menu, "Open a project")
+    assert tab.relinking.missing.text().startswith("3 images") and session.slide is None
     user.press(tab, button)
     user.wait(session)
-    assert session.slide.path == moved / "b.png" and not tab.relink.isVisible()
-    assert session.service(Marking).cells.layer.data.tolist() == [[1, 2]]
+    assert session.slide.path == moved / "b.png" and not tab.relinking.isVisible()
+    assert controllers_of(session.viewer).marking.cells.layer.data.tolist() == [[1, 2]]
 
 
 def test_naparis_open_and_save_use_our_reader_and_writer(window_session, images, tmp_path, user):
     session, viewer = window_session, window_session.viewer
-    workspace = session.service(Workspace)
+    workspace = controllers_of(session.viewer).workspace
     session.show_slide(open_slide(images[0], mpp=0.25))
     (path := tmp_path / "in.csv").write_text("X (µm);Y (µm);Class\n20,5;2,5;Tumour\n1;2;=1+1\n", "utf-16")
     [layer] = viewer.open(path, plugin="napari-cfm")
@@ -292,3 +301,27 @@ def test_naparis_open_and_save_use_our_reader_and_writer(window_session, images,
     viewer.open(tmp_path / "project" / "project.json", plugin="napari-cfm")
     user.wait(session)
     assert session.slide.name == "b.png" and workspace.project().name == "project"
+
+
+def test_a_recipe_goes_to_a_new_project_and_old_warnings_do_not(
+    panel, tab, session, user, answers, images, tmp_path
+):
+    session.show_slide(open_slide(images[0]))
+    panel.parts.workspace.study().change_recipe(marker="ER")
+    answers.extend([tmp_path / "er.cfmrecipe", tmp_path / "new", tmp_path / "er.cfmrecipe"])
+    user.pick(tab.menu, "Save the recipe")
+    user.wait(session)
+    session.notify("An old warning.", "warning")
+    user.pick(tab.menu, "New project")
+    assert not panel.parts.workspace.recipe.ihc.marker and not session.notice.text
+    user.pick(tab.menu, "Use a saved recipe")
+    assert panel.parts.workspace.recipe.ihc.marker == "ER"
+
+
+def test_a_suggested_file_name_is_one_that_windows_allows(monkeypatch):
+    asked = []
+    monkeypatch.setattr(
+        QFileDialog, "getSaveFileName", lambda *arguments: asked.append(arguments[2]) or ("", "")
+    )
+    Dialogs().save_file("Save", "Untitled 12:30 <a>.csv")
+    assert Path(asked[0]).name == "Untitled 12-30 -a-.csv"

@@ -4,12 +4,13 @@ import pytest
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtWidgets import QLabel
 
-from napari_cfm.samples.synthetic_set import synthetic_set
+from napari_cfm.base.statistics import balanced_accuracy
+from napari_cfm.samples.synthetic_set import synthetic_set, write_cohort
 from napari_cfm.samples.tissue import make_tissue
 from napari_cfm.widgets.cohort.inputs import CohortInputs
-from napari_cfm.widgets.cohort.tab import CohortTab
 from napari_cfm.widgets.common.frame_table import Column, ResultsTable
-from napari_cfm.widgets.shell.workspace import Workspace
+from napari_cfm.widgets.shell.assembly import controllers_of
+from tests.widgets.synthetic import comparing, open_tissue, tissue
 
 
 def click_row(qtbot, table, row):
@@ -27,10 +28,9 @@ def files():
 
 
 @pytest.fixture
-def tab(session, qtbot, user, answers, files):
-    tab = CohortTab(session)
-    qtbot.addWidget(tab)
-    tab.show()
+def tab(panel, user, answers, files):
+    tab = comparing(panel, "cohort").cohort
+    user.press(tab, "What do the images predict?")
     assert "Choose a list of images" in tab.screening.start_button.note.text()
     choose(tab, user, answers, "List of images", files.manifest)
     return tab
@@ -83,12 +83,13 @@ def test_a_screens_rows_show_their_heatmaps_and_say_what_they_are_worth(
     user.wait(session)
     assert "Open an image" in screen.verdict.text()
     session.show_slide(make_tissue((256, 256), 3).slide())
+    tab.window().show_tab("Compare")
     user.wait(session)
     assert list(session.heatmaps) == ["Marker"]
     assert all(words in screen.verdict.text() for words in ("Marker, over", "q = ", "Better than chance"))
     click_row(qtbot, screen.table, 2)
     user.wait(session)
-    assert list(session.heatmaps) == list(session.marker_models) == ["<b>"]
+    assert list(session.heatmaps) == ["<b>"] and not session.project.model_files()
     assert screen.verdict.tone == "warning" and "No better than chance" in screen.verdict.text()
     with_tag = [label for label in tab.findChildren(QLabel) if "<b>" in label.text()]
     assert with_tag and all(label.textFormat() == Qt.TextFormat.PlainText for label in with_tag)
@@ -98,18 +99,22 @@ def test_a_screens_rows_show_their_heatmaps_and_say_what_they_are_worth(
     user.wait(session)
     assert (tmp_path / "out" / "results.svg").exists()
     answers.append(tmp_path / "report.html")
-    user.press(tab, "Save report")
+    user.pick(tab.report, "Report…")
     user.wait(session)
     report = (tmp_path / "report.html").read_text()
     assert "&lt;b&gt;" in report and "<td><b></td>" not in report
     user.press(screen, "Options")
+    assert screen.table.view.isColumnHidden(3)
+    user.press(screen, "Monte-Carlo FDR")
+    assert not screen.table.view.isColumnHidden(3)
+    assert screen.table.model.index(0, 3).data() == f"{screen.result.frame['fdr_monte_carlo'][0]:.2g}"
     choose(tab, user, answers, "Open exported results", tmp_path / "out")
     assert shown(screen.table)[0] == "Marker" and not session.heatmaps
 
     user.press(tab, "Gene sets")
     (tmp_path / "s.gmt").write_text("SET\t\tA\tB")
     choose(tab, user, answers, "Test gene sets", tmp_path / "s.gmt")
-    assert "no set has 10 or more" in tab.gene_sets.bar.status.text()
+    assert "no set has 10 or more" in tab.screening.session.notice.text
 
     few = tmp_path / "few.csv"
     few.write_text(
@@ -125,6 +130,7 @@ def test_a_screens_rows_show_their_heatmaps_and_say_what_they_are_worth(
 def test_survival_draws_curves_or_says_why_not(tab, session, user, answers, files):
     choose(tab, user, answers, "Table of values", files.clinical)
     session.show_slide(make_tissue((256, 256), 3).slide())
+    tab.window().show_tab("Compare")
     user.press(tab, "▸  Survival")
     user.press(tab, "Predict survival")
     user.wait(session)
@@ -135,24 +141,62 @@ def test_survival_draws_curves_or_says_why_not(tab, session, user, answers, file
     tab.survival.state.cut = 1
     user.press(tab, "Predict survival")
     user.wait(session)
-    assert "too few events" in tab.survival.bar.status.text() and not tab.survival.plot.isVisible()
+    assert "too few events" in tab.screening.session.notice.text and not tab.survival.plot.isVisible()
 
 
 def test_a_bad_table_leaves_the_last_one_in_place(tab, user, answers, files, tmp_path):
     choose(tab, user, answers, "Table of values", files.markers)
     (tmp_path / "empty.csv").touch()
     choose(tab, user, answers, "Table of values", tmp_path / "empty.csv")
-    assert "empty.csv" in tab.inputs.bar.status.text()
+    assert "empty.csv" in tab.screening.session.notice.text
     assert tab.inputs.table.path == files.markers
 
 
 def test_the_project_remembers_the_list_and_the_table(tab, session, qtbot, user, answers, files):
-    project = session.service(Workspace).project()
+    project = controllers_of(session.viewer).workspace.project()
     choose(tab, user, answers, "Table of values", files.markers)
     assert project.view["cohort"] == {"manifest": str(files.manifest), "table": str(files.markers)}
     project.view["cohort"]["table"] = str(files.clinical)
-    other = CohortInputs(session)
+    other = CohortInputs(controllers_of(session.viewer).workspace)
     qtbot.addWidget(other)
     other.show()
     user.wait(session)
-    assert tab.inputs.table is other.table and other.table.path == files.clinical
+    assert other.table.path == files.clinical
+
+
+def test_a_marker_is_learnt_mapped_and_kept_and_noise_is_called_chance(
+    panel, session, user, tmp_path, answers
+):
+    files = write_cohort(tmp_path / "cohort", patients=20, side_px=208)
+    open_tissue(panel, tmp_path)
+    compare = comparing(panel, "cohort")
+    choose(compare.cohort, user, answers, "List of images", files.manifest)
+    choose(compare.cohort, user, answers, "Table of values", files.markers)
+    user.press(compare, "Train marker model")
+    user.wait(session)
+    cancer = tissue().cells.classes == "cancer"
+    assert (
+        balanced_accuracy(
+            tissue().has_marker[cancer], session.heatmaps["Marker"].at(tissue().cells.positions[cancer])
+        )
+        > 0.75
+    )
+    assert compare.markers.isVisible() and compare.markers.verdict.text().startswith(
+        "Marker is predicted better than chance"
+    )
+    user.choose(comparing(panel, "cohort").cohort.learning.form["listed"], "Noise")
+    user.press(compare, "Train marker model")
+    user.wait(session)
+    assert compare.markers.verdict.tone == "warning" and "No call" in compare.markers.score.text()
+    assert len(session.project.model_files()) == 2
+
+
+def test_a_marker_among_thousands_is_typed(tab, qtbot, user, tmp_path, answers):
+    rows = [f"GENE{number},{number},2,3" for number in range(2000)]
+    (tmp_path / "genes.csv").write_text("\n".join(["gene,P1,P2,P3", *rows]))
+    (tmp_path / "list.csv").write_text("image,patient\na.png,P1\nb.png,P2\nc.png,P3")
+    choose(tab, user, answers, "List of images", tmp_path / "list.csv")
+    choose(tab, user, answers, "Table of values", tmp_path / "genes.csv")
+    assert tab.learning.train_button.note.text() == "Choose a marker."
+    qtbot.keyClicks(tab.learning.form["typed"].native, "gene1999")
+    assert tab.learning.marker == "GENE1999" and tab.learning.train_button.button.isEnabled()

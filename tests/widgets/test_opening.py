@@ -8,11 +8,9 @@ from qtpy.QtGui import QDragEnterEvent, QDropEvent
 from qtpy.QtWidgets import QApplication
 
 from napari_cfm.base.geometry import Window
-from napari_cfm.widgets.images.layers import ImageLayers
-from napari_cfm.widgets.images.opener import Opener
-from napari_cfm.widgets.images.step import OpenStep
-from napari_cfm.widgets.shell.workspace import Workspace
+from napari_cfm.widgets.shell.assembly import controllers_of
 from tests.slides.files import stained
+from tests.widgets.synthetic import said
 
 
 def pink(shape=(60, 90), seed=0):
@@ -20,17 +18,15 @@ def pink(shape=(60, 90), seed=0):
 
 
 @pytest.fixture
-def step(session, qtbot):
-    step = OpenStep(session)
-    qtbot.addWidget(step)
-    return step
+def about(panel):
+    return panel.images.about
 
 
 @pytest.fixture
-def open_file(step, session, user, answers):
+def open_file(panel, session, user, answers):
     def run(path):
-        answers.append(path)
-        user.press(step, "Open image")
+        answers.append([path])
+        user.press(panel, "Open images")
         user.wait(session)
         return session.slide
 
@@ -58,56 +54,50 @@ def plugins(npe2pm):
         npe2pm.register(PluginManifest.from_distribution(package))
 
 
-def type_into(qtbot, field, text):
-    field.selectAll()
-    qtbot.keyClicks(field, text)
-    qtbot.keyClick(field, Qt.Key.Key_Return)
-
-
 def test_an_unknown_pixel_size_is_asked_for_and_then_scales_the_layer(
-    step, session, open_file, png, user, qtbot
+    panel, session, open_file, png, user, qtbot
 ):
     open_file(png)
-    assert "Enter the pixel size" in step.remarks.text()
+    assert panel.images.question.form["mpp"].native.isVisible()
     session.look_at((10, 70), 30)
     seen = session.visible_window()
 
-    type_into(qtbot, step.pixel_size, "0,25 um")
+    user.type(panel.images.question.form["mpp"].native, "0,25 um", Qt.Key.Key_Return)
     user.wait(session)
 
-    [layer] = session.viewer.layers
+    layer = session.viewer.layers[0]
     assert np.array_equal(layer.data, pink())
     assert (session.slide.mpp, tuple(layer.scale), str(layer.units[0])) == (0.25, (0.25, 0.25), "micrometer")
     assert session.viewer.canvas.overlays.scale_bar.visible
     assert np.allclose(session.visible_window(), seen, atol=1)
-    assert not step.remarks.text()
+    assert not panel.images.question.isVisible() and panel.analyse.isVisible()
 
 
 @pytest.mark.parametrize("text", ["abc", "-1", "0", "nan"])
-def test_an_impossible_pixel_size_changes_nothing(step, session, open_file, png, qtbot, text):
+def test_an_impossible_pixel_size_changes_nothing(panel, session, open_file, png, user, text):
     slide = open_file(png)
-    type_into(qtbot, step.pixel_size, text)
+    user.type(panel.images.question.form["mpp"].native, text, Qt.Key.Key_Return)
     assert session.slide is slide and not session.jobs
-    assert "is not a pixel size" in step.remarks.text()
+    assert "is not a pixel size" in said(panel)
 
 
 def test_a_bad_file_leaves_the_open_image(session, open_file, png, tmp_path):
     messages = []
-    session.message.connect(lambda text, level: messages.append((level, text)))
+    session.message.connect(lambda notice: messages.append((notice.level, notice.text)))
     slide = open_file(png)
     (tmp_path / "notes.tif").write_text("not an image")
     assert open_file(tmp_path / "notes.tif") is slide
     assert messages[-1][0] == "error" and messages[-1][1].startswith("notes.tif: is not an image")
 
 
-def test_channels_time_and_planes_are_chosen(step, session, open_file, stack, user, qtbot):
+def test_channels_time_and_planes_are_chosen(about, session, open_file, stack, user, qtbot):
     path, pixels = stack
     open_file(path)
-    assert (step.form["nuclear_channel"].current_choice, step.form["cytoplasm_channel"].current_choice) == (
+    assert (about.form["nuclear_channel"].current_choice, about.form["cytoplasm_channel"].current_choice) == (
         "DAPI",
         "PanCK",
     )
-    assert not any(step.form[name].native.isVisibleTo(step) for name in ("scene", "plane"))
+    assert not any(about.form[name].native.isVisibleTo(about) for name in ("scene", "plane"))
     assert np.array_equal(session.viewer.layers["stack.ome.tif: DAPI"].data, pixels[0, :, 1].max(axis=0))
 
     for field, key in (
@@ -115,19 +105,19 @@ def test_channels_time_and_planes_are_chosen(step, session, open_file, stack, us
         ("time", Qt.Key.Key_Up),
         ("projection", Qt.Key.Key_End),
     ):
-        qtbot.keyClick(step.form[field].native, key)  # without waiting: no choice may undo the one before
+        qtbot.keyClick(about.form[field].native, key)  # without waiting: no choice may undo the one before
     user.wait(session)
 
-    assert (session.slide.cytoplasm_channel, step.state.plane, len(session.viewer.layers)) == (0, 2, 3)
+    assert (session.slide.cytoplasm_channel, about.state.plane, len(session.viewer.layers)) == (0, 2, 3)
     assert np.array_equal(session.viewer.layers["stack.ome.tif: CD8"].data, pixels[1, 1, 0])
 
 
-def test_a_scaled_shifted_pyramid_layer_becomes_the_image(step, session, user):
+def test_a_scaled_shifted_pyramid_layer_becomes_the_image(about, session, user):
     full = pink((64, 96))
     layer = session.viewer.add_image(
         [full, full[::2, ::2]], scale=(250, 250), translate=(7000, -3000), units="nm"
     )
-    user.press(step, "Use this layer")
+    user.press(about, "Use this layer")
     user.wait(session)
 
     assert list(session.viewer.layers) == [layer] and session.anchor is layer
@@ -136,44 +126,45 @@ def test_a_scaled_shifted_pyramid_layer_becomes_the_image(step, session, user):
     assert np.allclose(session.to_world((5, 9)), layer.data_to_world((5, 9)))
 
 
-def test_layers_that_lie_on_each_other_are_channels(step, session, user, stack):
+def test_layers_that_lie_on_each_other_are_channels(about, session, user, stack):
     session.viewer.add_image(stack[1][0, 0], channel_axis=0, name=["CD8", "DAPI", "actin"])
-    user.press(step, "Use this layer")
+    user.press(about, "Use this layer")
     user.wait(session)
     assert session.slide.channels == ("CD8", "DAPI", "actin")
     assert (session.slide.nuclear_channel, session.slide.cytoplasm_channel) == (1, 2)
 
 
 def test_a_layer_that_napari_read_leads_to_its_file_unless_it_was_edited(session, user, png, plugins):
+    controllers_of(session.viewer)
     [layer] = session.viewer.open(png, plugin="napari")
-    session.service(Opener).use_layer(layer)
+    controllers_of(session.viewer).opener.use_layer(layer)
     user.wait(session)
     assert session.slide.path == png
 
     layer.data = pink(seed=1)
-    session.service(Opener).use_layer(layer)
+    controllers_of(session.viewer).opener.use_layer(layer)
     user.wait(session)
     assert session.slide.path is None
 
 
-def test_a_deleted_image_layer_comes_back(step, session, open_file, png, user):
+def test_a_deleted_image_layer_comes_back(about, session, open_file, png, user):
     open_file(png)
     session.viewer.layers.clear()
-    user.press(step, "Show the image again")
+    user.press(about, "Show the image again")
     assert [layer.name for layer in session.viewer.layers] == ["crop.png"]
 
 
-def test_the_panel_takes_over_what_our_reader_opened(step, session, stack, qtbot, plugins):
+def test_the_panel_takes_over_what_our_reader_opened(about, session, stack, qtbot, plugins):
     layers = session.viewer.open(stack[0], plugin="napari-cfm")
     assert [tuple(layer.scale) for layer in layers] == [(0.25, 0.25)] * 3
     qtbot.waitUntil(lambda: session.slide is not None)
-    assert session.service(ImageLayers).layers == layers == list(session.viewer.layers)
-    assert step.title.text() == "stack.ome.tif" and str(layers[0].units[0]) == "micrometer"
+    assert controllers_of(session.viewer).images.layers == layers == list(session.viewer.layers)
+    assert session.viewer.title.startswith("stack.ome.tif") and str(layers[0].units[0]) == "micrometer"
 
 
 def test_files_dropped_on_the_canvas_open_past_a_bad_one(window_session, user, png, stack, tmp_path):
     session, opened = window_session, []
-    session.service(Opener)
+    controllers_of(session.viewer)
     session.slide_changed.connect(lambda: opened.append(session.slide.name))
     (tmp_path / "bad.svs").write_text("no")
     mime = QMimeData()
@@ -187,9 +178,8 @@ def test_files_dropped_on_the_canvas_open_past_a_bad_one(window_session, user, p
 
 
 def test_what_the_reader_opened_gives_way_to_the_projects_settings(session, open_file, png, user, plugins):
-    session.service(Workspace)
     open_file(png)
-    session.service(Opener).change(mpp=0.25)
+    controllers_of(session.viewer).opener.change(mpp=0.25)
     user.wait(session)
     session.show_slide(None)
     session.viewer.open(png, plugin="napari-cfm")

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,13 +8,15 @@ from scipy.spatial import KDTree
 
 from napari_cfm.annotations.exchange import read_cells
 from napari_cfm.base.errors import CfmError
-from napari_cfm.ihc.ki67 import count_ki67
-from napari_cfm.models.cell.starter import starter_model
+from napari_cfm.models.store import load_model
 from napari_cfm.models.training import train
 from napari_cfm.project.cases import Case
 from napari_cfm.samples.tissue import make_tissue
+from napari_cfm.scores.ki67 import count_ki67
 from napari_cfm.slides.slide import Slide
 from tests.ihc.synthetic import ki67_field
+
+MODELS_V2 = Path(__file__).parents[1] / "models" / "models-v2"
 
 
 @pytest.fixture(scope="module")
@@ -72,8 +75,8 @@ def test_a_cancer_model_leaves_other_cells_out():
     found = count_ki67(stained(counted), cancer_model=train([case], "cancer", "cell", validate=False))
     distances, nearest = KDTree(counted.cells.positions).query(found.positions)
     is_cancer = counted.cells.classes[nearest] == "cancer"
-    assert np.mean((found.is_cancer == is_cancer)[distances < 5]) > 0.85
-    assert found.positive + found.negative == found.is_cancer.sum() < len(found.dab)
+    assert np.mean((found.score.is_counted == is_cancer)[distances < 5]) > 0.85
+    assert found.positive + found.negative == found.score.is_counted.sum() < len(found.dab)
     assert "cancer nuclei" in found.sentence
 
 
@@ -90,7 +93,7 @@ def test_unsuitable_scans_and_models_are_refused(field):
     with pytest.raises(CfmError, match="10x or more"):
         count_ki67(field[0].with_options(mpp=8))
     with pytest.raises(CfmError, match="trained on H&E"):
-        count_ki67(field[0], cancer_model=starter_model())
+        count_ki67(field[0], cancer_model=load_model(MODELS_V2 / "cell.cfm"))
 
 
 def test_the_command_counts_and_saves(cli, field, tmp_path):
@@ -113,7 +116,7 @@ def test_the_command_explains_a_blank_image(cli, tmp_path, shape):
 
 def test_an_index_on_h_and_e_carries_a_warning(field):
     assert "looks like H&E" in count_ki67(make_tissue((200, 200)).slide()).sentence
-    assert not count_ki67(field[0]).looks_like_he
+    assert "H&E" not in count_ki67(field[0]).sentence
 
 
 def test_a_grey_copy_has_no_index_and_he_says_so_in_its_notes():
