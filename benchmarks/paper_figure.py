@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from napari_cfm.base.geometry import Window
-from napari_cfm.base.tables import write_rows
+from napari_cfm.base.table_writing import write_rows
 from napari_cfm.quadrats.maps import heatmap_map, tissue_map
 from napari_cfm.quadrats.quadrat import quadrat_test
 from napari_cfm.renderings.pictures import heatmap_rendering

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.stats import spearmanr
 
 from benchmarks.common import machine
-from napari_cfm.base.tables import write_table
+from napari_cfm.base.table_writing import write_table
 from napari_cfm.base.threads import serial
 from napari_cfm.cohort.engines.shared import EngineName, nested_scores
 from napari_cfm.cohort.screening import screen_features

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import napari_cfm
-from napari_cfm.base.tables import write_rows
+from napari_cfm.base.table_writing import write_rows
 from napari_cfm.samples.synthetic_set import synthetic_set
 
 PAGE = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")

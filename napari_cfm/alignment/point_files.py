@@ -8,7 +8,8 @@ import numpy as np
 from napari_cfm.annotations.formats.contents import FileContents
 from napari_cfm.annotations.formats.point_tables import coordinates, open_point_table, pixels_in
 from napari_cfm.base.errors import CfmError
-from napari_cfm.base.tables import column_key, read_table, write_rows
+from napari_cfm.base.table_writing import write_rows
+from napari_cfm.base.tables import column_key, read_table
 
 _PAIR_COLUMNS = ("fixed_y", "fixed_x", "moving_y", "moving_x")
 

@@ -22,7 +22,7 @@ from napari_cfm.annotations.formats.xml import ASAP, read_xml
 from napari_cfm.annotations.placement import check_placement
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.files import is_litter, write_atomically
-from napari_cfm.base.tables import write_rows
+from napari_cfm.base.table_writing import write_rows
 from napari_cfm.base.text import decoded, encoding_of, first_bytes
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""The one place that reads and writes tables: CSV, TSV, gzip and xlsx, however they were saved.
+"""The one place that reads tables: CSV, TSV, gzip and xlsx, however they were saved.
 
 Cells are trimmed text, so that `007` and `NA` stay what they are. Rows are streamed: a table of any
 length costs only the memory of what the caller keeps.
@@ -18,7 +18,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_cfm.base.errors import CfmError
-from napari_cfm.base.files import atomic_path
 from napari_cfm.base.numbers import (
     DecimalMark,
     is_missing,
@@ -27,21 +26,19 @@ from napari_cfm.base.numbers import (
     proven_decimal_mark,
     reads_both_ways,
 )
+from napari_cfm.base.table_writing import FORMULA_START
 from napari_cfm.base.text import CODE_PAGES, chosen_encoding, encoding_of, first_bytes, open_text
-from napari_cfm.base.workbooks import MAX_COLUMNS, sheet_names, sheet_rows, write_workbook
+from napari_cfm.base.workbooks import sheet_names, sheet_rows
 
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["Table", "column_key", "is_missing", "read_table", "write_rows", "write_table"]
+__all__ = ["Table", "column_key", "is_missing", "read_table"]
 
 MAX_FILE_BYTES = 4 << 30
 MAX_LINE_CHARACTERS = 32 << 20
-FOR_EXCEL = ".excel.csv"
-"""Excel needs a byte-order mark to read UTF-8, but to many programs that is part of the first name."""
 _SAMPLE_ROWS = 200
 _SEPARATORS = "\t;,| "
-_FORMULA_START = re.compile(r"'*[=+\-@\t\r]")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a\0")) | {0xA0: " ", 0x202F: " "}
 
 NumberedRow = tuple[int, list[str]]
@@ -251,7 +248,7 @@ def _clean(cell: str) -> str:
     if not cell.isascii() or not cell.isprintable():
         cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE))
     cell = cell.strip()
-    if cell.startswith("'") and _FORMULA_START.match(cell):  # as `write_rows` protects it
+    if cell.startswith("'") and FORMULA_START.match(cell):  # as `write_rows` protects it
         return cell[1:]
     if cell.startswith('="') and cell.endswith('"') and cell.count('"') == 2:  # Excel's way to keep 007
         return cell[2:-1]
@@ -360,55 +357,3 @@ def _read_workbook(path: Path, is_header: IsHeader | None, wanted: str | None) -
     if not tables:
         raise CfmError(f"{path}: the workbook is empty. Choose one with a row of column names.")
     return max(tables, key=lambda table: (bool(is_header and is_header(table.header)), len(table.header) > 1))
-
-
-def write_table(path: Path | str, frame: "pd.DataFrame") -> None:
-    """Write a frame without its index; see `write_rows`."""
-    values = frame.astype(object).where(frame.notna(), None)
-    for index, dtype in enumerate(frame.dtypes):
-        if dtype == np.float32:  # so that 0.1 is not written as 0.10000000149
-            values.iloc[:, index] = frame.iloc[:, index].to_numpy().astype(str).astype(float)
-    write_rows(path, [str(name) for name in frame.columns], values.itertuples(index=False, name=None))
-
-
-def write_rows(path: Path | str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Write CSV, or TSV or xlsx if the name ends so, atomically. Text never becomes a spreadsheet formula."""
-    path = Path(path)
-    with atomic_path(path) as temporary:
-        if path.suffix.lower() == ".xlsx":
-            if len(header) > MAX_COLUMNS:
-                raise CfmError(
-                    f"{path}: Excel holds {MAX_COLUMNS:,} columns, not {len(header):,}. Save it as CSV."
-                )
-            write_workbook(
-                temporary, list(map(_keeping_quote, header)), (list(map(_keeping_quote, row)) for row in rows)
-            )
-            return
-        encoding = "utf-8-sig" if path.name.lower().endswith(FOR_EXCEL) else "utf-8"
-        with temporary.open("w", encoding=encoding, newline="") as file:
-            separator = "\t" if path.suffix.lower() in (".tsv", ".txt") else ","
-            writer = csv.writer(file, delimiter=separator, lineterminator="\n")
-            writer.writerow(map(_harmless, header))
-            writer.writerows(map(_harmless, row) for row in rows)
-
-
-def excel_advice(path: Path) -> str:
-    """For a file that was just saved. Empty unless Excel would garble it."""
-    if path.suffix.lower() != ".csv" or not path.is_file() or (head := first_bytes(path)).isascii():
-        return ""
-    advice = (
-        f"Excel would garble signs such as µ and ² in it. For Excel, end the name in .xlsx or {FOR_EXCEL}."
-    )
-    return advice if encoding_of(head) == "utf-8" else ""
-
-
-def _keeping_quote(value: Any) -> Any:
-    """A workbook's text needs no protecting quote, but reading would take the text's own for one."""
-    return _harmless(value) if isinstance(value, str) and value.startswith("'") else value
-
-
-def _harmless(value: Any) -> Any:
-    if isinstance(value, str):
-        is_formula = _FORMULA_START.match(value) and not re.fullmatch(r"[+-]?[\d.]*(e[+-]?\d+)?", value)
-        return f"'{value}" if is_formula else value
-    return None if value != value else value

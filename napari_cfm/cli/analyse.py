@@ -39,7 +39,7 @@ def analyse(
     image_options: ImageOptions,
 ) -> None:
     """Run a recipe on images, or bring a project up to date, and write one table of all their figures."""
-    from napari_cfm.base.tables import excel_advice, write_table
+    from napari_cfm.base.table_writing import excel_advice, write_table
     from napari_cfm.project.storage import is_project
     from napari_cfm.results.study import open_project
     from napari_cfm.results.table import as_frame, with_patients

@@ -18,7 +18,7 @@ def pair(
     as_json: AsJson = False,
 ) -> None:
     """Find each H&E image's IHC section by its tissue, whatever the files are called."""
-    from napari_cfm.base.tables import write_rows
+    from napari_cfm.base.table_writing import write_rows
     from napari_cfm.project.cases import Case
     from napari_cfm.sections.pairing import pair_up
     from napari_cfm.slides.options import SlideOptions

@@ -26,7 +26,7 @@ def predict(
     as_json: AsJson = False,
 ) -> None:
     """Score images with a molecular or clinical model: above 0 means high, or the positive class."""
-    from napari_cfm.base.tables import write_rows
+    from napari_cfm.base.table_writing import write_rows
     from napari_cfm.models.store import load_model
     from napari_cfm.relevance.scores import require_molecular
 

@@ -23,7 +23,7 @@ def rank_genes(
     image_options: ImageOptions,
 ) -> None:
     """Rank all genes measured in spots by how well the image predicts them."""
-    from napari_cfm.base.tables import write_table
+    from napari_cfm.base.table_writing import write_table
     from napari_cfm.spots import learning
 
     cases = measured_cases_of(manifest, image_options)

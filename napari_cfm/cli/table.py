@@ -21,7 +21,7 @@ def table(
     as_json: AsJson = False,
 ) -> None:
     """Show how a table is understood and which patients it matches, without reading any image."""
-    from napari_cfm.base.tables import write_rows
+    from napari_cfm.base.table_writing import write_rows
     from napari_cfm.cohort.patients import examples, group_by_patient, left_out_images
     from napari_cfm.cohort.tables.reading import read_feature_table
     from napari_cfm.project.reading import read_cases

@@ -15,7 +15,7 @@ from scipy import stats
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, silent
 from napari_cfm.base.statistics import ALPHA
-from napari_cfm.base.tables import write_table
+from napari_cfm.base.table_writing import write_table
 from napari_cfm.base.text import encoding_of, first_bytes, open_text
 from napari_cfm.cohort.patients import examples
 from napari_cfm.cohort.significance import adjusted

@@ -14,7 +14,7 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress, silent
 from napari_cfm.base.statistics import ALPHA
-from napari_cfm.base.tables import write_rows, write_table
+from napari_cfm.base.table_writing import write_rows, write_table
 from napari_cfm.base.threads import parallel_map
 from napari_cfm.cohort.morphology import describe_image
 from napari_cfm.cohort.patients import group_by_patient, left_out_images

@@ -13,7 +13,7 @@ from napari_cfm.annotations.outline_pixels import label_pixels
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window, covering
 from napari_cfm.base.progress import Progress, silent
-from napari_cfm.base.tables import write_table
+from napari_cfm.base.table_writing import write_table
 from napari_cfm.cohort.localisation import sampled_blocks
 from napari_cfm.cohort.patients import group_by_patient, left_out_images
 from napari_cfm.cohort.reliability import fails_across_sites, subject

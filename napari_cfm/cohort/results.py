@@ -14,7 +14,7 @@ import pandas as pd
 from napari_cfm.base.archives import read_arrays
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.files import atomic_path, write_atomically
-from napari_cfm.base.tables import write_rows, write_table
+from napari_cfm.base.table_writing import write_rows, write_table
 from napari_cfm.cohort.batches import ABSENT
 from napari_cfm.cohort.morphology import Cohort
 from napari_cfm.cohort.patients import examples

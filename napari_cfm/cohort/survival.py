@@ -13,7 +13,7 @@ from napari_cfm.base.errors import CfmError
 from napari_cfm.base.files import write_atomically
 from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.base.statistics import ALPHA, area_under_curve, balanced_accuracy
-from napari_cfm.base.tables import write_rows
+from napari_cfm.base.table_writing import write_rows
 from napari_cfm.cohort.engines.exact import ExactEngine
 from napari_cfm.cohort.morphology import DEFAULT_METHOD, join
 from napari_cfm.cohort.patients import group_by_patient

@@ -9,7 +9,7 @@ from napari_cfm.annotations.classes import UNCLASSIFIED
 from napari_cfm.annotations.exchange import write_annotations
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, silent
-from napari_cfm.base.tables import write_rows
+from napari_cfm.base.table_writing import write_rows
 from napari_cfm.project.cases import Case
 from napari_cfm.project.image_paths import path_fields
 from napari_cfm.project.project import Project

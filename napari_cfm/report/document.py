@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.files import write_atomically
 from napari_cfm.base.progress import Progress, silent
-from napari_cfm.base.tables import write_rows
+from napari_cfm.base.table_writing import write_rows
 from napari_cfm.report.figures import FORMATS, figure_bytes, save_figure
 
 _MEDIA_TYPES = {"jpg": "image/jpeg", "svg": "image/svg+xml", "png": "image/png"}

@@ -11,7 +11,7 @@ from napari_cfm.annotations.exchange import write_cells
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.files import write_atomically
 from napari_cfm.base.progress import Progress, silent
-from napari_cfm.base.tables import write_rows
+from napari_cfm.base.table_writing import write_rows
 from napari_cfm.project.user_data import data_folder
 
 _CHECKSUMS = Path(__file__).with_name("checksums")

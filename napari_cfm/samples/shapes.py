@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_cfm.base.files import write_atomically
 from napari_cfm.base.progress import Progress, silent
-from napari_cfm.base.tables import write_rows
+from napari_cfm.base.table_writing import write_rows
 from napari_cfm.project.cases import Case
 
 SIDE_PX = 300

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from napari_cfm.base.geometry import Window
 from napari_cfm.base.progress import Progress, portion, silent
 from napari_cfm.base.statistics import balanced_accuracy
-from napari_cfm.base.tables import write_rows
+from napari_cfm.base.table_writing import write_rows
 from napari_cfm.base.threads import parallel_map
 from napari_cfm.features.vocabulary import RANK_WEIGHTS, Vocabulary
 from napari_cfm.features.wordmap import WordMap

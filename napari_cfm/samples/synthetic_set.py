@@ -10,7 +10,7 @@ import numpy as np
 from napari_cfm.annotations.exchange import write_cells
 from napari_cfm.base.files import atomic_path, write_atomically
 from napari_cfm.base.progress import Progress, portion, silent
-from napari_cfm.base.tables import write_rows
+from napari_cfm.base.table_writing import write_rows
 
 if TYPE_CHECKING:
     from napari_cfm.samples.tissue import Tissue

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_cfm.base.tables import write_rows
+from napari_cfm.base.table_writing import write_rows
 
 RESTS_ON_FEW = "That rests on only"
 PER_MM2 = "per mm²"

@@ -9,7 +9,8 @@ from napari_cfm.annotations.cells import Cells
 from napari_cfm.annotations.exchange import read_cells, write_cells
 from napari_cfm.base import workbooks
 from napari_cfm.base.errors import CfmError
-from napari_cfm.base.tables import excel_advice, read_table, write_rows
+from napari_cfm.base.table_writing import excel_advice, write_rows
+from napari_cfm.base.tables import read_table
 
 
 @pytest.mark.parametrize(("count", "lengths"), [(3, [4]), (7, [4, 4, 2])])

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.numbers import parse_number
-from napari_cfm.base.tables import read_table, write_table
+from napari_cfm.base.table_writing import write_table
+from napari_cfm.base.tables import read_table
 
 
 def table_of(tmp_path, content):

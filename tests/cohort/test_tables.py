@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from napari_cfm.base.errors import CfmError
-from napari_cfm.base.tables import write_rows
+from napari_cfm.base.table_writing import write_rows
 from napari_cfm.cohort.patients import group_by_patient
 from napari_cfm.cohort.tables import feature_table
 from napari_cfm.cohort.tables.reading import read_feature_table

@@ -11,7 +11,7 @@ import pytest
 
 from napari_cfm.annotations.regions import outline_of
 from napari_cfm.base.geometry import Window
-from napari_cfm.base.tables import write_rows, write_table
+from napari_cfm.base.table_writing import write_rows, write_table
 from napari_cfm.heatmaps.compute import compute_heatmaps
 from napari_cfm.models.store import load_model
 from napari_cfm.models.training import train

@@ -5,7 +5,7 @@ from functools import cache
 import cv2
 import numpy as np
 
-from napari_cfm.base.tables import write_rows
+from napari_cfm.base.table_writing import write_rows
 from napari_cfm.samples.synthetic_set import write_image
 from napari_cfm.samples.tissue import make_tissue
 

@@ -7,7 +7,7 @@ from scipy import ndimage, stats
 from sklearn.linear_model import Ridge as LiteralRidge
 
 from napari_cfm import compute_heatmaps, load_model
-from napari_cfm.base.tables import write_rows
+from napari_cfm.base.table_writing import write_rows
 from napari_cfm.samples.synthetic_set import write_image
 from napari_cfm.spots.dependence import Waves, correlations
 from napari_cfm.spots.fitting import Ridge

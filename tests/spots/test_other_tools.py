@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from napari_cfm.base.errors import CfmError
-from napari_cfm.base.tables import write_rows
+from napari_cfm.base.table_writing import write_rows
 from napari_cfm.spots.formats.h5ad import read_h5ad
 from napari_cfm.spots.formats.pooled import SeveralSections
 from napari_cfm.spots.reading import read_spots

@@ -10,7 +10,7 @@ from PIL import Image
 from scipy import io, sparse
 
 from napari_cfm.base.errors import CfmError
-from napari_cfm.base.tables import write_rows
+from napari_cfm.base.table_writing import write_rows
 from napari_cfm.slides.open import open_slide
 from napari_cfm.slides.slide import Slide
 from napari_cfm.spots.reading import placed, read_spots

@@ -11,7 +11,8 @@ from PIL import Image
 from qtpy.QtCore import QPoint, QSize, Qt
 
 from napari_cfm.base.statistics import balanced_accuracy
-from napari_cfm.base.tables import read_table, write_rows
+from napari_cfm.base.table_writing import write_rows
+from napari_cfm.base.tables import read_table
 from napari_cfm.project import user_data
 from napari_cfm.project.reading import read_cases
 from napari_cfm.results.study import open_project

@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QCompleter
 
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion
-from napari_cfm.base.tables import write_table
+from napari_cfm.base.table_writing import write_table
 from napari_cfm.heatmaps.heatmap import Heatmap
 from napari_cfm.project.cases import Case
 from napari_cfm.renderings.pictures import heatmap_rendering

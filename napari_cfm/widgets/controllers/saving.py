@@ -12,7 +12,7 @@ from qtpy.QtGui import QDesktopServices
 
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion
-from napari_cfm.base.tables import FOR_EXCEL, excel_advice
+from napari_cfm.base.table_writing import FOR_EXCEL, excel_advice
 from napari_cfm.models.model import Model
 from napari_cfm.models.store import load_model, save_model
 from napari_cfm.widgets.common.dialogs import dialogs

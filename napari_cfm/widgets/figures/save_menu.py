@@ -10,7 +10,7 @@ from typing import Any
 from napari_cfm.annotations.exchange import write_areas
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.progress import Progress, portion
-from napari_cfm.base.tables import write_table
+from napari_cfm.base.table_writing import write_table
 from napari_cfm.heatmaps.files import heatmap_name, write_heatmap
 from napari_cfm.renderings.pictures import heatmap_rendering, slide_rendering
 from napari_cfm.results.image import ImageResults

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, cast
 
 from qtpy.QtWidgets import QCheckBox
 
-from napari_cfm.base.tables import write_rows
+from napari_cfm.base.table_writing import write_rows
 from napari_cfm.quadrats.comparison import Comparison
 from napari_cfm.quadrats.display import quadrat_picture
 from napari_cfm.report.figures import save_figure

@@ -9,7 +9,7 @@ import pandas as pd
 from qtpy.QtCore import QSize
 
 from napari_cfm.base.progress import Progress
-from napari_cfm.base.tables import write_table
+from napari_cfm.base.table_writing import write_table
 from napari_cfm.project.state import ImageEntry
 from napari_cfm.quadrats.comparison import QuadratSize
 from napari_cfm.results.table import TEXT_COLUMNS, as_frame, table_of, with_patients
