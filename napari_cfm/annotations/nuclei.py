@@ -108,6 +108,10 @@ class Nuclei:
         """(n, 32, 2) corners, as rows and columns of the full-size image."""
         return outlines.polygons(self.positions, self.rays)
 
+    @property
+    def areas_um2(self) -> np.ndarray:
+        return outlines.areas(self.rays) * (self.mpp or np.nan) ** 2
+
     def measurements(self) -> dict[str, np.ndarray]:
         """Columns of (n,) numbers: `area_px`, `area_um2`, `elongation`, `circularity` and `stain`.
 
@@ -118,7 +122,7 @@ class Nuclei:
         area = outlines.areas(rays)
         return {
             "area_px": area,
-            "area_um2": area * (self.mpp or np.nan) ** 2,
+            "area_um2": self.areas_um2,
             "elongation": outlines.elongations(rays),
             "circularity": 4 * np.pi * area / outlines.perimeters(rays) ** 2,
             "stain": self.colour.mean(axis=1),

@@ -58,10 +58,12 @@ def heatmap(
     folder = ResultsFolder(out, batch.paths, overwrite)
     warnings, limits_said = list[str](), list[str]()
     if chosen.card.kind == "molecular":
+        from napari_cfm.models.card import BY_CHANCE
         from napari_cfm.models.model import beats_chance
 
         if not beats_chance(chosen):
-            note(f"Warning: {model} is no better than chance: do not interpret its heatmap.")
+            warnings.append(BY_CHANCE)
+            note(f"Warning: {BY_CHANCE}")
 
     def work(slide: Slide, cluster: Cluster | None, progress: Progress) -> list[Path]:
         run = HeatmapRun([chosen], slide, targets=targets, window=window, view=view)

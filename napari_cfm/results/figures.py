@@ -7,9 +7,9 @@ from pydantic import BaseModel, ConfigDict
 
 from napari_cfm.scores.estimates import Estimate, SquareSample, estimate, joined_samples
 from napari_cfm.scores.grades import GRADE_NAMES, Grades
-from napari_cfm.scores.hotspots import FEWEST_CELLS
 from napari_cfm.scores.ihc import graded_measures
-from napari_cfm.scores.measures import RESTS_ON_FEW, Measure, Tallied, number_text
+from napari_cfm.scores.markers import her2_doubt
+from napari_cfm.scores.measures import HER2_SCORE, Measure, Tallied, few_cells, number_text
 
 NOT_CHECKED = "not checked"
 
@@ -35,6 +35,8 @@ class Figure(BaseModel):
     kind: str = ""
     source: str = ""
     caveats: tuple[str, ...] = ()
+    on_counts: tuple[str, ...] = ()
+    """Caveats that follow from this area's counts, and so do not hold for a pooled figure."""
     out_of_date: str = ""
     sample: SquareSample | None = None
 
@@ -82,9 +84,9 @@ def pooled(rows: Sequence[Sequence[Figure]]) -> list[Figure]:
             value = top if both[1] is None else top / bottom if bottom else None
         sources = list(dict.fromkeys(each.source for each in own))
         mixed = ["It pools images that were analysed in different ways."] if len(sources) > 1 else []
-        caveats = dict.fromkeys(caveat for each in own for caveat in each.caveats)
-        count = both[1] if both and own[0].tallied and own[0].tallied.among else None
-        few = [f"{RESTS_ON_FEW} {count:.0f} cells."] if count and count < FEWEST_CELLS else []
+        caveats = [caveat for each in own for caveat in each.caveats if caveat not in each.on_counts]
+        if both and own[0].tallied and own[0].tallied.among:
+            caveats.append(few_cells(both[1] or 0))
         samples = [each.sample for each in own if each.sample and each.tallied == own[0].tallied]
         figures.append(
             Figure(
@@ -94,7 +96,7 @@ def pooled(rows: Sequence[Sequence[Figure]]) -> list[Figure]:
                 parts=both,
                 tallied=own[0].tallied,
                 source=" | ".join(sources),
-                caveats=(*mixed, *(each for each in caveats if not each.startswith(RESTS_ON_FEW)), *few),
+                caveats=tuple(dict.fromkeys(filter(None, mixed + caveats))),
                 out_of_date=next((each.out_of_date for each in own if each.out_of_date), ""),
                 sample=joined_samples(samples) if len(samples) == len(rows) else None,
             )
@@ -108,8 +110,12 @@ def _with_graded(figures: list[Figure]) -> list[Figure]:
     counts = [values.get(f"Scored cells: {name}") for name in GRADE_NAMES]
     if None in counts:
         return figures
-    again = {each.name: each.value for each in graded_measures(Grades(*(int(each or 0) for each in counts)))}
+    grades = Grades(*(int(each or 0) for each in counts))
+    again = {each.name: each.value for each in graded_measures(grades)}
+    doubts = {HER2_SCORE: (doubt,)} if (doubt := her2_doubt(grades)) else {}
     return [
-        each.model_copy(update={"value": again[each.name]}) if each.name in again else each
+        each.model_copy(update={"value": again[name], "caveats": each.caveats + doubts.get(name, ())})
+        if (name := each.name) in again
+        else each
         for each in figures
     ]

@@ -19,7 +19,7 @@ from napari_cfm.results.stamps import METHOD, MODEL, out_of_date
 from napari_cfm.results.store import ResultKind
 from napari_cfm.scores.compartments import STROKES
 from napari_cfm.scores.markers import MARKERS
-from napari_cfm.scores.measures import ER_CATEGORY, HER2_SCORE, RESTS_ON_FEW, Measure
+from napari_cfm.scores.measures import ER_CATEGORY, HER2_SCORE, Measure, few_cells
 from napari_cfm.scores.measuring import BY_MODEL
 from napari_cfm.scores.tumour import TUMOUR_CAVEAT
 from napari_cfm.slides.options import ASSUMED_MPP
@@ -94,6 +94,7 @@ def _described(
     source: str,
     changes: list[str],
     caveats: Callable[[Measure], Iterable[str]],
+    on_counts: Iterable[str] = (),
 ) -> list[Figure]:
     shared = shared_caveats(image, area)
     return [
@@ -101,6 +102,7 @@ def _described(
             **each._asdict(),
             source=source,
             caveats=tuple(dict.fromkeys(filter(None, [*caveats(each), *shared]))),
+            on_counts=tuple(on_counts),
             out_of_date=out_of_date("It is", changes),
         )
         for each in measures
@@ -130,7 +132,7 @@ def _of_cells(image: ImageObjects, area: Area, is_brief: bool) -> list[Figure]:
     )
     if set(statistics.counts) == {NUCLEUS}:
         measures = [each for each in measures if not each.name.endswith(NUCLEUS)]
-    count, is_complete = sum(statistics.counts.values()), image.record.case.complete
+    few, is_complete = few_cells(sum(statistics.counts.values()), _FEW_CELLS), image.record.case.complete
     source = "Your marks: every cell is marked." if is_complete else f"{_model_name(image, CELLS, model)}."
     source += (
         " With your corrections."
@@ -144,12 +146,14 @@ def _of_cells(image: ImageObjects, area: Area, is_brief: bool) -> list[Figure]:
             if is_complete or model is None
             else limit_of(model, image.slide, image.recipe.organ, measure.name),
             TUMOUR_CAVEAT if measure in areas else "",
-            f"{RESTS_ON_FEW} {count} cells." if measure.unit == "%" and 0 < count < _FEW_CELLS else "",
+            few if measure.unit == "%" else "",
         ]
 
     source += f" {image.compartments_source}" * bool(image.tissue_model or image.record.data.get(STROKES))
     source += _departure(image, "cell_models")
-    return _described(image, area, measures + areas, source, image.cell_changes(), caveats)
+    return _described(
+        image, area, measures + areas, source, image.cell_changes(), caveats, [few] if few else []
+    )
 
 
 def _of_score(image: ImageObjects, area: Area, is_brief: bool) -> list[Figure]:
@@ -164,8 +168,9 @@ def _of_score(image: ImageObjects, area: Area, is_brief: bool) -> list[Figure]:
         kind = CELLS if image.score_follows_cells else IHC_SCORE
         source += f" {_model_name(image, kind, image.shelf.cell_model('hdab', image.recipe))}."
     measures, notes = score.measures(with_hotspot=not is_brief), [*score.notes, score.limit]
+    source += _departure(image, "ihc")
     return _described(
-        image, area, measures, source + _departure(image, "ihc"), image.score_changes(), lambda _: notes
+        image, area, measures, source, image.score_changes(), lambda _: notes, score.notes_on_counts
     )
 
 

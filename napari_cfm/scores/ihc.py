@@ -21,9 +21,9 @@ from napari_cfm.scores.measures import (
     ER_CATEGORY,
     HER2_SCORE,
     PER_MM2,
-    RESTS_ON_FEW,
     Measure,
     Tallied,
+    few_cells,
 )
 from napari_cfm.scores.measuring import BY_STARTER, MeasuredIhc, holds_much_tumour
 from napari_cfm.scores.membranes import MEMBRANE_THRESHOLDS, Membranes
@@ -41,7 +41,6 @@ COLOURS = dict(
 )
 EITHER = ("negative", "positive", "not counted")
 NOT_NUCLEAR = "The stain is not nuclear"
-_FEW_CELLS = 100
 _BARE_SHARE, _BARE_MM2 = 0.1, 0.001
 
 
@@ -266,11 +265,14 @@ class IhcScore:
         if staining.stains.second:
             own = "red" if staining.stains.dab[1] > staining.stains.dab[2] + 0.1 else "brown"
             notes.append(f"It has two chromogens, and this is the score of the {own} one.")
-        if self.her2 and self.settings.marker in ("", "HER2") and (doubt := her2_doubt(self.tumour_grades)):
-            notes.append(doubt)
-        if 0 < self.grades.cells < _FEW_CELLS:
-            notes.append(f"{RESTS_ON_FEW} {self.grades.cells} cells.")
-        return notes
+        return notes + self.notes_on_counts
+
+    @property
+    def notes_on_counts(self) -> list[str]:
+        """Those of `notes` that more cells may settle."""
+        is_her2 = self.her2 and self.settings.marker in ("", "HER2")
+        notes = her2_doubt(self.tumour_grades) if is_her2 else "", few_cells(self.grades.cells)
+        return list(filter(None, notes))
 
     @property
     def limit(self) -> str:

@@ -8,7 +8,6 @@ import numpy as np
 
 from napari_cfm.base.table_writing import write_rows
 
-RESTS_ON_FEW = "That rests on only"
 PER_MM2 = "per mm²"
 HER2_SCORE, ER_CATEGORY = "HER2 score", "ER category"
 ER_CATEGORIES = "negative", "low positive", "positive"
@@ -68,6 +67,11 @@ class Measure(NamedTuple):
         if self.name == ER_CATEGORY and self.value is not None:
             return ER_CATEGORIES[int(self.value)]
         return number_text(self.value, self.unit)
+
+
+def few_cells(count: float, enough: int = 100) -> str:
+    """The caveat of a share of so many cells, if it needs one."""
+    return f"That rests on only {count:.0f} cells." if 0 < count < enough else ""
 
 
 def number_text(value: float | None, unit: str = "") -> str:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from napari_cfm.base.files import is_litter
-from napari_cfm.slides.unreadable import UNREADABLE_SUFFIXES, unreadable_format
+from napari_cfm.slides.unreadable import UNREADABLE_SUFFIXES, unreadable_format, vsi_folder
 
 IMAGE_SUFFIXES = (
     *(".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".jp2"),
@@ -125,7 +125,7 @@ def _series_of(path: Path) -> str:
 def _parts_of(index: Path) -> list[str]:
     """Some slides have a folder. A Hamamatsu one's text file names its tiles, its map and its photograph."""
     if (suffix := index.suffix.lower()) not in (".vms", ".vmu"):
-        folders = {".mrxs": index.stem, ".dzi": tile_folder(index).name, ".vsi": f"_{index.stem}_"}
+        folders = {".mrxs": index.stem, ".dzi": tile_folder(index).name, ".vsi": vsi_folder(index).name}
         return [folders[suffix]] if suffix in folders else []
     with suppress(OSError), index.open(encoding="utf-8", errors="replace") as file:
         names = re.findall(r"^(?:ImageFile|MapFile|MacroImage)[^=\n]*=(.+)$", file.read(2**20), re.MULTILINE)

@@ -60,6 +60,11 @@ _FORMATS = (
 UNREADABLE_SUFFIXES = tuple(suffix for each in _FORMATS for suffix in each.suffixes)
 
 
+def vsi_folder(path: Path) -> Path:
+    """It holds the slide; the file itself has only a preview."""
+    return path.with_name(f"_{path.stem}_")
+
+
 def unreadable_format(path: Path, start: bytes = b"") -> Unreadable | None:
     """By the file's first bytes, or by its name."""
     for each in _FORMATS:

@@ -134,12 +134,12 @@ def measure_staining(
 def _is_no_nucleus(nuclei: Nuclei) -> np.ndarray:
     """(n,) bool: slivers, and holes in a stained sheet."""
     least_um2 = _SLIVER_UM2 / 4 if are_tiny(nuclei) else _SLIVER_UM2
-    return (nuclei.measurements()["area_um2"] < least_um2) | (nuclei.colour.max(axis=1) < _EMPTY)
+    return (nuclei.areas_um2 < least_um2) | (nuclei.colour.max(axis=1) < _EMPTY)
 
 
 def are_tiny(nuclei: Nuclei) -> bool:
     """Whether most are as small as slivers, which means that the pixel size is wrong."""
-    return len(nuclei) >= _FEWEST_TO_JUDGE and np.median(nuclei.measurements()["area_um2"]) < _SLIVER_UM2
+    return len(nuclei) >= _FEWEST_TO_JUDGE and np.median(nuclei.areas_um2) < _SLIVER_UM2
 
 
 def _is_cytoplasm(staining: Staining, is_hollow: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from napari_cfm.heatmaps.compute import HeatmapRun
 from napari_cfm.models.cell.starter import starter_model
 from napari_cfm.models.finding import find_nuclei
 from napari_cfm.results.analysing import next_step
+from napari_cfm.results.figures import Figure, pooled
 from napari_cfm.results.kinds import CALLS, CELLS, CHANNELS, CHECK, IHC_SCORE, QUADRATS
 from napari_cfm.results.recipe import STARTER
 from napari_cfm.results.recipe_files import load_recipe
@@ -23,7 +24,10 @@ from napari_cfm.results.squares import Squares
 from napari_cfm.results.store import ResultStore
 from napari_cfm.results.study import create_project, open_project
 from napari_cfm.scores.compartments import CANCER
+from napari_cfm.scores.grades import GRADE_NAMES, Grades
 from napari_cfm.scores.ihc import IhcScore
+from napari_cfm.scores.markers import her2_doubt
+from napari_cfm.scores.measures import few_cells
 from napari_cfm.sections.saved import SavedSection, SectionSettings
 from napari_cfm.slides.slide import Slide
 from tests.results.edits import FIELDS, HE, every_kind, fill, make_files, piece
@@ -242,6 +246,25 @@ def test_stains_in_different_parts_of_the_cells_are_not_pooled_and_er_gets_its_c
     assert patient["Scored cells"] == first["Scored cells"] + second["Scored cells"]
     assert "another stain or compartment, are left out: 1" in patient["Notes"] and patient["ER category"] == 2
     assert study.results(FIELDS[0]).figures()["ER category"].text == "positive"
+
+
+def test_a_patient_is_doubted_by_the_pooled_counts_and_not_by_a_fields():
+    def field(*counts):
+        grades = Grades(*counts)
+        doubts = tuple(filter(None, [her2_doubt(grades), few_cells(grades.cells), "Pen was left out."]))
+        values = {f"Scored cells: {name}": count for name, count in zip(GRADE_NAMES, counts, strict=True)}
+        return [
+            Figure(name=name, value=value, parts=(value, None), caveats=doubts, on_counts=doubts[:-1])
+            for name, value in (values | {"HER2 score": 0}).items()
+        ]
+
+    near, strong, blank = field(44, 0, 0, 6), field(0, 0, 0, 200), field(1800, 0, 0, 0)
+    assert len(near[-1].caveats) == 3
+    assert (pooled([near, strong])[-1].text, pooled([near, strong])[-1].caveats) == (
+        "3+",
+        near[0].caveats[2:],
+    )
+    assert "near the 10% limit between 2+ and 3+" in pooled([blank, strong])[-1].caveats[-1]
 
 
 def test_a_project_with_a_recipe_checks_and_strokes_opens_whole(tmp_path):

@@ -170,7 +170,7 @@ def test_a_marker_of_format_3_still_gives_its_results():
     folder = Path(__file__).parents[1] / "models"
     model, expected = (
         load_model(folder / "models-v3" / "spots.cfm"),
-        np.load(folder / "models-v3" / "expected.npz"),
+        dict(np.load(folder / "models-v3" / "expected.npz")),
     )
     pixels = np.load(folder / "models-v1" / "expected.npz")["pixels"]
     for name, own in (("trained on", pixels), ("new", pixels[::-1].copy())):

@@ -13,6 +13,7 @@ from napari_cfm.base.geometry import Window
 from napari_cfm.slides.options import SlideOptions
 from napari_cfm.slides.pixel_size import in_microns
 from napari_cfm.slides.source import RGB, UNTRIED, Layout, Source, channel_names, choose_scene, working_dtype
+from napari_cfm.slides.unreadable import vsi_folder
 
 
 class SlideioSource(Source):
@@ -54,6 +55,6 @@ class SlideioSource(Source):
 
 
 def open_source(path: Path, options: SlideOptions) -> Source:
-    if not (folder := path.with_name(f"_{path.stem}_")).is_dir():  # the file alone holds only a preview
+    if not (folder := vsi_folder(path)).is_dir():
         raise CfmError(f"{path.name}: its folder {folder.name!r} is missing. Keep the two side by side.")
     return SlideioSource(path.name, slideio.open_slide(str(path), "VSI"), options)
