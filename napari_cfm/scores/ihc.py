@@ -41,6 +41,7 @@ COLOURS = dict(
 )
 EITHER = ("negative", "positive", "not counted")
 NOT_NUCLEAR = "The stain is not nuclear"
+_NEAR, _MANY_FAINT = 1.4, 0.1  # a factor on the threshold, and a share of the counted nuclei
 _BARE_SHARE, _BARE_MM2 = 0.1, 0.001
 
 
@@ -265,14 +266,26 @@ class IhcScore:
         if staining.stains.second:
             own = "red" if staining.stains.dab[1] > staining.stains.dab[2] + 0.1 else "brown"
             notes.append(f"It has two chromogens, and this is the score of the {own} one.")
+        if self._hangs_on_threshold:
+            notes.append(
+                "Many nuclei are faint, so the threshold matters. Set it by eye, or check the figure."
+            )
         return notes + self.notes_on_counts
 
     @property
     def notes_on_counts(self) -> list[str]:
         """Those of `notes` that more cells may settle."""
         is_her2 = self.her2 and self.settings.marker in ("", "HER2")
-        notes = her2_doubt(self.tumour_grades) if is_her2 else "", few_cells(self.grades.cells)
-        return list(filter(None, notes))
+        doubt = her2_doubt(self.tumour_grades) if is_her2 else ""
+        return list(filter(None, [doubt, few_cells(self.grades.cells)]))
+
+    @property
+    def _hangs_on_threshold(self) -> bool:
+        """Until the user has set it: observers and laboratories differ about faint nuclei."""
+        if self.settings.thresholds or self.compartment != "nucleus":
+            return False
+        dab, weak = self.dab[self.is_counted], self.thresholds[0]
+        return bool(((dab > weak / _NEAR) & (dab < weak * _NEAR)).sum() > _MANY_FAINT * len(dab))
 
     @property
     def limit(self) -> str:

@@ -53,6 +53,12 @@ def test_grades_h_score_and_allred_are_exact(graded):
     assert (grades.percent_positive, grades.h_score, grades.allred) == (60, 100, 4 + 2)
 
 
+def test_a_share_that_hangs_on_faint_nuclei_says_so_until_the_threshold_is_set(graded):
+    faint = field(np.array([0, 0.17, 0.24, 0.85])[GRADES])
+    assert "faint, so the threshold matters" in " ".join(scored(faint).notes)
+    assert "faint" not in " ".join(scored(faint, thresholds=(0.2, 0.4, 0.6)).notes + scored(graded).notes)
+
+
 def test_corrections_change_and_remove_nuclei(graded):
     negative = CENTRES[GRADES == 0]
     regraded = np.array([[*negative[0], 3], [*negative[1], -1], [*negative[0], 2]], float)
