@@ -29,6 +29,8 @@ ORDINARY_PX = 36 * 10**6
 
 _READ_VERSION = 1  # raise it when `read` changes, so that cached features are not reused
 _LEVEL_TOLERANCE = 1.02  # a level this much too coarse still serves, and saves reading a finer one
+# Beyond the nuclei's scale more is harmless, and the first reduced level of a 0.263 µm scan then serves.
+_COARSE_MPP, _COARSE_TOLERANCE = 0.9, 1.06
 _guesses: WeakKeyDictionary[Source, StainGuess] = WeakKeyDictionary()
 
 
@@ -216,11 +218,9 @@ class Slide:
     def _read(self, pyramid: Pyramid, window: Window, downsample: float) -> np.ndarray:
         if window.is_empty:
             return np.zeros((*window.shape, pyramid.channels), pyramid.dtype)
-        levels = pyramid.levels
-        index = max(
-            (i for i, each in enumerate(levels) if max(each.downsample) <= downsample * _LEVEL_TOLERANCE),
-            default=0,
-        )
+        levels, is_coarse = pyramid.levels, downsample * (self.mpp or 0) > _COARSE_MPP
+        coarsest = downsample * (_COARSE_TOLERANCE if is_coarse else _LEVEL_TOLERANCE)
+        index = max((i for i, each in enumerate(levels) if max(each.downsample) <= coarsest), default=0)
         step = downsample / levels[index].downsample[0], downsample / levels[index].downsample[1]
         read_inside = partial(resampled, partial(pyramid.read, index), levels[index].shape, step=step)
         return np.require(

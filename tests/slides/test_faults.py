@@ -152,6 +152,20 @@ def test_a_pyramid_whose_factor_is_not_whole_does_not_drift(tmp_path, stated):
     assert np.array_equal(slide.read(Window(3, 500, 17, 611), 16), pixels_of(slide, 16)[3:17, 500:611])
 
 
+@pytest.mark.parametrize(("mpp", "is_reduced"), [(0.263, True), (0.13, False)])
+def test_a_slightly_coarse_level_serves_for_tissue_but_not_for_nuclei(tmp_path, monkeypatch, mpp, is_reduced):
+    slide = open_slide(write_svs(tmp_path / "a.svs", stained((600, 600)), (1, 4)), mpp)
+    read, downsamples = slide.pyramid.read, []
+
+    def noted(index, window):
+        downsamples.append(slide.pyramid.levels[index].downsample[0])
+        return read(index, window)
+
+    monkeypatch.setattr(slide.pyramid, "read", noted)
+    slide.read(Window(0, 0, 100, 100), 3.8)
+    assert (downsamples[0] == 4) == is_reduced
+
+
 @pytest.mark.parametrize("has_thumbnail", [True, False])
 def test_the_finer_levels_of_an_svs_are_read_directly_as_openslide_reads_them(
     tmp_path, monkeypatch, has_thumbnail
