@@ -2,7 +2,7 @@
 
     python -m benchmarks.organs [six] [benign] [colon] [clicks] [tuning]
 
-With `tuning`, it measures on those that were trained on instead: choose settings on these alone.
+With `tuning`, it measures on training patients and further atlas cases: choose settings on these alone.
 """
 
 import sys
@@ -66,10 +66,10 @@ def six_organs(pairs):
         )
 
 
-def cancer_free(use):
+def cancer_free(slides):
     """Of 40 random fields of each slide."""
     shares = defaultdict(list)
-    for slide in public.atlas(reference_data(), use):
+    for slide in slides:
         if slide.stain == "he" and slide.cancer == "no" and slide.organ in ("colon", *IN_ORGANS_PACKAGE):
             fields = [
                 Slide.from_array(each, 0.5, modality="he") for each in slide.fields(40, 768, 0.5, seed=1)
@@ -143,7 +143,7 @@ def main(parts):
         if "six" in parts:
             six_organs(pairs)
         if "benign" in parts:
-            cancer_free("test" if is_reported else "train")
+            cancer_free(public.atlas(data, "test") if is_reported else public.TUNING_SLIDES)
         if "colon" in parts:
             colon(public.colon_fields(data).query("is_reported == @is_reported"))
         if "clicks" in parts:

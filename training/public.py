@@ -83,6 +83,17 @@ class AtlasSlide(NamedTuple):
         return [slide.read(Window(*corner, *(corner + side_px)), downsample) for corner in corners]
 
 
+TUNING_SLIDES = [
+    AtlasSlide(f"pathologyatlas/{case}", commit, slide, "tuning", "he", "", organ, "no", 0.44)
+    for case, commit, slide, organ in (
+        ("gastritis-cystica-profunda", "34d0503030", "HE", "stomach"),
+        ("hyperplasticpolyp", "140cf025e7", "case1", "colon"),
+        ("ischemic-colitis", "65f929c33d", "HE", "colon"),
+    )
+]
+"""Further cancer-free cases, which no network learns from. Their pixel size is estimated from the cells."""
+
+
 def atlas(data: Path, use: str | None = None) -> list[AtlasSlide]:
     table = pd.read_csv(data / "public" / "atlas.csv", keep_default_na=False)
     slides = [AtlasSlide(*row) for row in table[list(AtlasSlide._fields)].itertuples(index=False)]

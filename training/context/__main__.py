@@ -35,7 +35,8 @@ def train(
     def step(random: np.random.Generator) -> torch.Tensor:
         return errors(network, draw(random))
 
-    fit(network, step, round((7000 if start else 5000) * length), 1e-3, work / f"{stem.name}.npz", seed)
+    steps = 2500 if start else 5000  # with more, it learns OCELOT's few patients by heart
+    fit(network, step, round(steps * length), 1e-3, work / f"{stem.name}.npz", seed)
     learnt = {name: each.clone() for name, each in network.state_dict().items() if "departures" not in name}
     write_context(network, draw, CREDIT + OCELOT_CREDIT * bool(start), stem)
     write_starters(stem, data, patches)

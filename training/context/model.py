@@ -10,13 +10,13 @@ from torch.nn.utils.fusion import fuse_conv_bn_eval
 
 from napari_cfm.base.graph import INPUT, Layer
 from napari_cfm.models.network.weights import CONTEXT_FEATURES, DARKNESS_SCALE
+from training.context.teacher import IMAGENET_MEAN, IMAGENET_SPREAD, LOOKS, pretrained
 from training.unet import Plan, UNet, in_bfloat16
 
 WIDTH = 64
 DEPARTURE = 0.3  # organs learn their own ways more slowly than what they share
 _PRETRAINED = "timm/resnet18.a1_in1k"
 _BLOCKS = {"layer1.0": (64, 1), "layer2.0": (128, 2), "layer3.0": (256, 2), "layer3.1": (256, 1)}
-_IMAGENET_MEAN, _IMAGENET_SPREAD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
 
 def _layers() -> list[Layer]:
@@ -38,31 +38,29 @@ def _layers() -> list[Layer]:
 
 
 class ContextNet(nn.Module):
-    """Its heads are linear: epithelium, cancer in any organ, and each organ's departure from that."""
+    """Its heads are linear: epithelium, cancer in any organ, each organ's departure from that, and looks."""
 
     def __init__(self, organs: Sequence[str]) -> None:
         super().__init__()
         self.body, self.organs = UNet(_layers(), 4), list(organs)
         self.heads, self.departures = nn.Conv2d(WIDTH, 2, 1), nn.Conv2d(WIDTH, len(organs), 1)
+        self.looks = nn.Conv2d(WIDTH, LOOKS, 1)
         for each in self.departures.parameters():
             nn.init.zeros_(each)
         self._start_from_imagenet()
 
-    def forward(self, darkness: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """Log odds at a quarter of the size: of the two heads, and each organ's departure."""
+    def forward(self, darkness: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """The two heads' log odds and the departures, at a quarter of the size; the looks at a sixteenth."""
         with in_bfloat16():
-            features = self.body(darkness)[CONTEXT_FEATURES]
-        both = torch.cat([self.heads(features.float()), DEPARTURE * self.departures(features.float())], 1)
+            features = self.body(darkness)[CONTEXT_FEATURES].float()
+        both = torch.cat([self.heads(features), DEPARTURE * self.departures(features)], 1)
         both = functional.interpolate(both, scale_factor=2, mode="bilinear")
-        return both[:, :2], both[:, 2:]
+        return both[:, :2], both[:, 2:], self.looks(functional.avg_pool2d(features, 2))
 
     @torch.no_grad()
     def _start_from_imagenet(self) -> None:
         """The first two layers stay as they are: their gradients would take half of a step."""
-        from huggingface_hub import hf_hub_download
-        from safetensors.torch import load_file
-
-        stored = load_file(hf_hub_download(_PRETRAINED, "model.safetensors"))
+        stored = pretrained(_PRETRAINED)
         convs, norms = self.body.convs, self.body.norms
         for own in ["stem", *(name for name in convs if name.startswith("layer"))]:
             conv = "conv1" if own == "stem" else own.replace("_", ".")
@@ -71,7 +69,7 @@ class ContextNet(nn.Module):
             weights = stored[f"{conv}.weight"]
             if own == "stem":
                 mean, spread = (
-                    torch.tensor(each)[:, None, None] for each in (_IMAGENET_MEAN, _IMAGENET_SPREAD)
+                    torch.tensor(each)[:, None, None] for each in (IMAGENET_MEAN, IMAGENET_SPREAD)
                 )
                 norms[own].running_mean -= (weights * (1 - mean) / spread).sum((1, 2, 3))
                 weights = _four_wide(-weights / spread / (255 * DARKNESS_SCALE))

@@ -1,6 +1,7 @@
 """Pieces of H&E at 1 µm per pixel, with what is known of their epithelium and cancer."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,12 +9,14 @@ import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
+from napari_cfm.base.files import atomic_path
 from napari_cfm.base.geometry import Window
 from napari_cfm.models.cell.starter import starter_model
 from napari_cfm.project.reading import read_cases
 from napari_cfm.relevance.explainer import Explainer
 from napari_cfm.slides.slide import Slide
 from training import public
+from training.context.teacher import looks_of, steady_directions
 
 UNKNOWN = 255
 _WITHOUT_EPITHELIUM = ("anthracosis", "fistula")
@@ -39,32 +42,62 @@ _SIDE_UM = 320
 
 
 class Patch(NamedTuple):
-    """`labels` is (rows, columns, 2): whether a pixel is epithelium, and whether it is cancer; or
-    `UNKNOWN`.
+    """`labels` is (rows, columns, 2): whether a pixel is epithelium, and whether it is cancer; or `UNKNOWN`.
+
+    `looks` are the teacher's. `patient` is given where some have far more patches than others.
     """
 
     kind: str
     organ: str
     pixels: np.ndarray
     labels: np.ndarray
+    looks: np.ndarray = np.empty(0)
+    patient: str = ""
 
 
 def read_patches(data: Path, work: Path, with_ocelot: bool) -> list[Patch]:
     """Breast fold 0, and the colon cases and OCELOT patients that are reported on, are left out."""
-    readers = [_colon, _breast, _masked, _atlas, *([_ocelot] if with_ocelot else [])]
-    patches = []
-    for reader in readers:
-        if not (path := work / f"patches{reader.__name__}.npz").exists():
-            read = list(reader(data))
-            arrays = {str(at): np.dstack(each[2:]) for at, each in enumerate(read)}
-            work.mkdir(parents=True, exist_ok=True)
-            np.savez(path, names=[each[:2] for each in read], **arrays)  # type: ignore[arg-type]
-        with np.load(path) as stored:
-            for at, (kind, organ) in enumerate(stored["names"].tolist()):
-                patches.append(
-                    Patch(kind, organ, *map(np.ascontiguousarray, np.dsplit(stored[str(at)], [3])))
-                )
-    return patches
+    patches = [each for reader in (_colon, _breast, _masked, _atlas) for each in _read(reader, data, work)]
+    sample = [each.pixels for each in patches if each.organ != "colon" and min(each.pixels.shape[:2]) > 200]
+    [directions] = _kept(work / "directions.npz", lambda: [steady_directions(sample[::3])])
+    parts = {"main": patches}
+    if with_ocelot:
+        patients = public.ocelot(data).query("not is_reported")["patient"]
+        fields = zip(_read(_ocelot, data, work), patients, strict=True)
+        parts["ocelot"] = [each._replace(patient=patient) for each, patient in fields]
+    return [
+        patch._replace(looks=looks)
+        for name, own in parts.items()
+        for patch, looks in zip(
+            own, _kept(work / f"looks_{name}.npz", partial(_looks, own, directions)), strict=True
+        )
+    ]
+
+
+def _looks(patches: list[Patch], directions: np.ndarray) -> list[np.ndarray]:
+    return [looks_of(each.pixels, directions) for each in patches]
+
+
+def _read(reader: Callable[[Path], Iterator[Patch]], data: Path, work: Path) -> list[Patch]:
+    def arrays() -> list[np.ndarray]:
+        read = list(reader(data))
+        return [np.array([each[:2] for each in read]), *(np.dstack(each[2:4]) for each in read)]
+
+    names, *images = _kept(work / f"patches{reader.__name__}.npz", arrays)
+    return [
+        Patch(kind, organ, *map(np.ascontiguousarray, np.dsplit(image, [3])))
+        for (kind, organ), image in zip(names.tolist(), images, strict=True)
+    ]
+
+
+def _kept(path: Path, make: Callable[[], list[np.ndarray]]) -> list[np.ndarray]:
+    if not path.exists():
+        arrays = make()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_path(path) as temporary:
+            np.savez(temporary, *arrays)
+    with np.load(path) as stored:
+        return list(stored.values())
 
 
 def _patch(

@@ -42,7 +42,8 @@ from training.context.stages import Batch
 from training.export import Levels, as_onnx, calibrate, in_steps, round_weights, weights_of
 
 CREDIT = (
-    "The tissue network started from ResNet-18's ImageNet weights (Wightman et al., Apache 2.0). "
+    "The tissue network started from ResNet-18's ImageNet weights (Wightman et al., Apache 2.0), "
+    "and learnt to imitate DINOv2 (Oquab et al., Apache 2.0). "
     "It learnt from EBHI-Seg (Shi et al., CC BY 4.0), "
     "CAMELYON (CC0), BCSS (Amgad et al., CC0), OCDC (CC BY 4.0), the breast cells of Abousamra et al. "
     "(BSD-3-Clause), "
@@ -51,8 +52,12 @@ CREDIT = (
 OCELOT_CREDIT = (
     " It also learnt from OCELOT (Ryu et al. 2023, Lunit, CC BY-NC 4.0), so it is for non-commercial use."
 )
-_NUCLEUS_WEIGHT, _TISSUE_WEIGHT = 0.5, 0.8
-_BENIGN_LEANING, _CANCER_LEANING = 2.5, 0.7  # the heads learnt from areas, where both are rarer than in cells
+# The weights of the nucleus's log odds and the tissue's, and a leaning: the heads learnt from areas, where
+# these classes are rarer than among cells.
+_BENIGN, _COLON_CANCER = (0.5, 0.8, 2.5), (0.5, 0.8, 0.7)
+# New patients' cancer gets lower odds than that of the training ones. These two were chosen with a network
+# that lacked a third of those, on them and on `public.TUNING_SLIDES`.
+_OCELOT_CANCER, _OCELOT_AREA_LEANING = (0.7, 1.1, 0.8), 0.6
 _RIVALRY = 0.4  # how much what speaks for epithelium speaks against the other classes
 
 
@@ -80,7 +85,7 @@ def write_context(
             .permute(0, 2, 3, 1)
             .flatten(0, 2)
             .numpy()
-            for _, each, _ in batches
+            for _, each, *_ in batches
         ]
     )
     is_known = (labels != UNKNOWN).all(axis=1) & (random.random(len(labels)) < 0.2)
@@ -91,6 +96,8 @@ def write_context(
         torch.cat([each.weight.flatten(1), each.bias[:, None]], 1).numpy()
         for each in (network.heads, network.departures)
     )
+    if network.organs != ["colon"]:
+        heads[1, -1] += _OCELOT_AREA_LEANING
     arrays: dict[str, Any] = weights_of(network.body) | {
         "mean": features.mean(axis=0),
         "spread": features.std(axis=0) + 0.02,
@@ -120,12 +127,10 @@ def write_starters(stem: Path, data: Path, patches: Sequence[Patch]) -> None:
     organs, has_ocelot = network.context.description.organs, any(each.kind == "ocelot" for each in patches)
     as_epithelium, stroma, lymphocyte = _of_breast_starter(network)
     as_cancer = _from_ocelot(network, data) if has_ocelot else as_epithelium
-    benign = _NUCLEUS_WEIGHT * as_epithelium + _TISSUE_WEIGHT * _head(network, "benign")
-    benign[-1] += _BENIGN_LEANING
+    benign = _joined(as_epithelium, _head(network, "benign"), *_BENIGN)
     rival = _RIVALRY * _head(network, "epithelium")
     for organ in organs:
-        cancer = _NUCLEUS_WEIGHT * as_cancer + _TISSUE_WEIGHT * _head(network, organ)
-        cancer[-1] += _CANCER_LEANING
+        cancer = _joined(as_cancer, _head(network, organ), *(_OCELOT_CANCER if has_ocelot else _COLON_CANCER))
         rows = {
             "cancer": cancer,
             "stroma": 0.7 * stroma - rival,
@@ -142,6 +147,14 @@ def write_starters(stem: Path, data: Path, patches: Sequence[Patch]) -> None:
             "lymphocyte": lymphocyte - rival / 4,
         }
         _save(stem, ANY_ORGAN, network, rows, patches, "")
+
+
+def _joined(
+    of_nucleus: np.ndarray, of_tissue: np.ndarray, nucleus_weight: float, tissue_weight: float, leaning: float
+) -> np.ndarray:
+    row = nucleus_weight * of_nucleus + tissue_weight * of_tissue
+    row[-1] += leaning
+    return row
 
 
 def _of_breast_starter(network: Network) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Random crops of the patches, and the loss on them."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 
 import cv2
@@ -23,22 +24,20 @@ MAIN_MIX = {
     "atlas cancer": 1.2,
 }
 ORGANS_MIX = {name: share * 0.3 for name, share in MAIN_MIX.items()} | {
-    "atlas benign": 1.7,
+    "atlas benign": 3,
     "atlas cancer": 0.6,
-    "ocelot": 6.5,
+    "ocelot": 13,
 }
 _CROPS, _SIDE_PX = 12, 192
-_SURENESS = 0.98
+_SURENESS, _LOOKS_WEIGHT = 0.98, 1.5
 
-Batch = tuple[torch.Tensor, torch.Tensor, list[str]]
+Batch = tuple[torch.Tensor, torch.Tensor, torch.Tensor, list[str]]
 
 
 def drawer(patches: Sequence[Patch], mix: Mapping[str, float]) -> Callable[[np.random.Generator], Batch]:
-    """Each kind has its share of the crops, and within a kind, larger patches have more."""
-    kinds, sizes = (
-        np.array([each.kind for each in patches]),
-        np.array([len(each.pixels) for each in patches], float),
-    )
+    """Each kind has its share of the crops. Within it, size and rare patients count for more."""
+    kinds, of_patient = np.array([each.kind for each in patches]), Counter(each.patient for each in patches)
+    sizes = np.array([len(each.pixels) / np.sqrt(of_patient[each.patient]) for each in patches])
     chances = np.array(
         [
             mix[each.kind] * size / sizes[kinds == each.kind].sum()
@@ -48,16 +47,16 @@ def drawer(patches: Sequence[Patch], mix: Mapping[str, float]) -> Callable[[np.r
 
     def draw(random: np.random.Generator) -> Batch:
         chosen = [patches[at] for at in random.choice(len(patches), _CROPS, p=chances / chances.sum())]
-        images, labels = (
+        images, labels, looks = (
             torch.from_numpy(np.stack(each)).permute(0, 3, 1, 2)
             for each in zip(*(_crop(each, random) for each in chosen), strict=True)
         )
-        return images, labels, [each.organ for each in chosen]
+        return images, labels, looks, [each.organ for each in chosen]
 
     return draw
 
 
-def _crop(patch: Patch, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _crop(patch: Patch, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     angle, scale, mirror = (
         random.uniform(0, 2 * np.pi),
         log_uniform(random, 0.75, 1.33),
@@ -81,16 +80,25 @@ def _crop(patch: Patch, random: np.random.Generator) -> tuple[np.ndarray, np.nda
             density + random.normal(0, 0.03, 3).astype(np.float32), random, random.uniform(235, 275)
         )
     darkness = np.pad((255 - pixels) * np.float32(DARKNESS_SCALE), ((0, 0), (0, 0), (0, 1)))
-    return darkness, labels
+    return darkness, labels, _looks_in(patch, matrix)
+
+
+def _looks_in(patch: Patch, matrix: np.ndarray) -> np.ndarray:
+    """At a sixteenth of the crop that `matrix` takes from the patch's pixels."""
+    centres = np.argwhere(np.ones((_SIDE_PX // 16,) * 2))[:, ::-1] * 16 + 7.5
+    scale = np.divide(patch.looks.shape[1::-1], patch.pixels.shape[1::-1])
+    places = ((centres @ matrix[:, :2].T + matrix[:, 2] + 0.5) * scale - 0.5).astype(np.float32)
+    places = places.reshape(_SIDE_PX // 16, -1, 2)
+    return cv2.remap(patch.looks, *places.transpose(2, 0, 1), cv2.INTER_LINEAR, borderMode=cv2.BORDER_REFLECT)
 
 
 def errors(network: ContextNet, batch: Batch) -> torch.Tensor:
-    """Of epithelium, of cancer in any organ, and of cancer in the crop's own organ."""
-    images, labels, organs = batch
+    """Of epithelium, of cancer in any organ, of cancer in the crop's own organ, and of the looks."""
+    images, labels, looks, organs = batch
     known = functional.avg_pool2d((labels != UNKNOWN).float(), 4)
     wanted = functional.avg_pool2d((labels == 1).float(), 4) / known.clamp(min=1e-3)
     wanted = 0.5 + (wanted - 0.5) * _SURENESS
-    logits, departures = network(images)
+    logits, departures, guessed_looks = network(images)
     is_own = torch.tensor([[organ == each for each in network.organs] for organ in organs]).float()[
         ..., None, None
     ]
@@ -99,4 +107,5 @@ def errors(network: ContextNet, batch: Batch) -> torch.Tensor:
     def error(guess: torch.Tensor, place: int) -> torch.Tensor:
         return functional.binary_cross_entropy_with_logits(guess, wanted[:, place], known[:, place])
 
-    return torch.stack([0.7 * error(logits[:, 0], 0), 0.6 * error(logits[:, 1], 1), 0.4 * error(own, 1)])
+    of_labels = 0.7 * error(logits[:, 0], 0), 0.6 * error(logits[:, 1], 1), 0.4 * error(own, 1)
+    return torch.stack([*of_labels, _LOOKS_WEIGHT * functional.mse_loss(guessed_looks, looks)])
