@@ -338,7 +338,7 @@ class IhcScore:
             graded["Positive: from"],
             graded["Positive: to"],
             Measure.ratio("H-score", 100 * grades.grade_sum, grades.cells),
-            graded["Allred score"],
+            *([graded["Allred score"]] if self.compartment == "nucleus" else []),
             *([graded[ER_CATEGORY]] if self.settings.marker == "ER" else []),
             *(
                 [Measure(HER2_SCORE, int(self.her2[0]))]

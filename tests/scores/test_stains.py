@@ -60,6 +60,7 @@ def hard(reference_data):
 def test_the_stain_is_measured_where_it_lies(zone, location, colour):
     score = scored(painted((0.7 * zone * (NEAREST % 2), colour)), counted="all")
     assert (score.compartment, score.grades.cells, score.grades.positive) == (location, 64, 32)
+    assert ("Allred score" in {each.name for each in score.measures()}) == (location == "nucleus")
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,7 @@ def _read(reader: Callable[[Path], Iterator[Patch]], data: Path, work: Path) -> 
 
     names, *images = _kept(work / f"patches{reader.__name__}.npz", arrays)
     return [
-        Patch(kind, organ, *map(np.ascontiguousarray, np.dsplit(image, [3])))
+        Patch(kind, organ, image[..., :3].copy(), image[..., 3:].copy())
         for (kind, organ), image in zip(names.tolist(), images, strict=True)
     ]
 
