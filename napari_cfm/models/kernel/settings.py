@@ -13,6 +13,7 @@ from napari_cfm.slides.options import Modality
 BRIGHT_FIELD_CHANNELS = tuple(
     each for each in get_args(ChannelSet) if each not in ("nuclear", "fluorescence")
 )
+_MOLECULAR_WORDS = 510
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,8 @@ def tile_settings(
 
 def molecular_recipe(method: Method, modality: Modality) -> WordRecipe:
     if method == "learnt":
-        return learnt_recipe(modality, with_tissue=True)
-    return _recipe([(("sift",), 2.0, 510)], "red-blue", 3 if method == "paper" else 6, modality)
+        return learnt_recipe(modality, _MOLECULAR_WORDS, with_tissue=True)
+    return _recipe([(("sift",), 2.0, _MOLECULAR_WORDS)], "red-blue", 3 if method == "paper" else 6, modality)
 
 
 def _recipe(

@@ -16,14 +16,12 @@ from napari_cfm.models.network.weights import current_network, network_for, netw
 from napari_cfm.slides.options import Modality
 from napari_cfm.slides.slide import Slide
 
-_WORDS = 256
 
-
-def learnt_recipe(modality: Modality, *, with_tissue: bool = False) -> WordRecipe:
+def learnt_recipe(modality: Modality, words: int = 256, *, with_tissue: bool = False) -> WordRecipe:
     """`with_tissue` adds the tissue network's features, if it knows the stain."""
     network = network_for(modality) if with_tissue else current_network()
     parts: tuple[Part, ...] = ("network", "context") if network.context else ("network",)
-    kind = FeatureType(parts=parts, scale=1.5, words=_WORDS, channels="grey")
+    kind = FeatureType(parts=parts, scale=1.5, words=words, channels="grey")
     return WordRecipe(types=(kind,), step_px=8, modality=modality, network=network.name)
 
 
