@@ -214,3 +214,13 @@ def test_without_naparis_private_fields_the_public_way_works(window, user, tmp_p
     user.click_image(session, (150, 190))
     assert np.array_equal(window.parts.marking.cells.layer.data, session.project.cells().positions)
     assert len(session.project.cells()) == 7
+
+
+def test_an_open_list_stays_open_when_a_layer_with_levels_arrives(window, tmp_path):
+    open_tissue(window, tmp_path)
+    choices = unfolded(window, "model").form["organ"].native
+    choices.showPopup()
+    window.session.viewer.add_image([RGB, RGB[::2, ::2]], multiscale=True)
+    is_open = choices.view().isVisible()
+    choices.hidePopup()
+    assert is_open

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Callable
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,6 +31,25 @@ def _private(owner: object, path: str) -> Any:
     for name in path.split("."):
         owner = getattr(owner, name, None)
     return owner
+
+
+@cache
+def stop_stray_windows() -> None:
+    """For each layer with several levels, napari shows a label before it has a parent.
+
+    It flashes up as a window, which closes whatever list or menu the user has open.
+    """
+    try:
+        module: Any = importlib.import_module("napari._qt.layer_controls.widgets.qt_multiscale_level_control")
+        label = module.QtWrappedLabel
+    except (ImportError, AttributeError):
+        return
+
+    def show(self: QWidget) -> None:
+        if self.parent() is not None:
+            label.show(self)
+
+    module.QtWrappedLabel = type(label.__name__, (label,), {"show": show})
 
 
 def main_window(viewer: ViewerModel) -> QMainWindow | None:

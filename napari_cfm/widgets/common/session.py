@@ -18,7 +18,7 @@ from qtpy.QtWidgets import QApplication, QWidget
 from napari_cfm.base.errors import CfmError
 from napari_cfm.base.geometry import Window
 from napari_cfm.widgets.common.layer_hint import keep_hint
-from napari_cfm.widgets.common.napari_private import canvas_widget, main_window
+from napari_cfm.widgets.common.napari_private import canvas_widget, main_window, stop_stray_windows
 from napari_cfm.widgets.common.overlays import Overlays
 
 if TYPE_CHECKING:
@@ -88,6 +88,7 @@ class Session:
     closing = Signal()
 
     def __init__(self, viewer: ViewerModel) -> None:
+        stop_stray_windows()
         self.viewer = viewer
         self.project: Project | None = None
         self.slide: Slide | None = None
