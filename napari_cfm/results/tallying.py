@@ -25,6 +25,7 @@ from napari_cfm.scores.tumour import TUMOUR_CAVEAT
 from napari_cfm.slides.options import ASSUMED_MPP
 from napari_cfm.stains.location import PLACES
 
+NO_PIXEL_SIZE = f"The pixel size is unknown: {ASSUMED_MPP:g} µm was assumed, and no areas are given."
 _FEW_CELLS = 20
 _BY_CLASS = ("Tumour cell share", "Density: lymphocyte", "Count: all cells", "Density: all cells")
 
@@ -57,7 +58,7 @@ def shared_caveats(image: ImageObjects, area: Area) -> list[str]:
     """Those that hold for all of an area's figures."""
     caveats = [*(image.found.notes if image.found else ()), exclusions_text(image.record.regions)]
     if image.slide.mpp is None:
-        caveats.append(f"The pixel size is unknown: {ASSUMED_MPP:g} µm was assumed, and no areas are given.")
+        caveats.append(NO_PIXEL_SIZE)
     with suppress(CfmError):
         if image.found is not None and not image.covers(area):
             caveats.append("Only a part of this area was searched, and the figures are for that part.")
@@ -150,10 +151,10 @@ def _of_cells(image: ImageObjects, area: Area, is_brief: bool) -> list[Figure]:
         ]
 
     source += f" {image.compartments_source}" * bool(image.tissue_model or image.record.data.get(STROKES))
+    changes, organ = image.cell_changes(), image.recipe.organ.replace("-", " ")
+    source += f" The organ is {organ}." * (not changes and organ.lower() not in source.lower())
     source += _departure(image, "cell_models")
-    return _described(
-        image, area, measures + areas, source, image.cell_changes(), caveats, [few] if few else []
-    )
+    return _described(image, area, measures + areas, source, changes, caveats, [few] if few else [])
 
 
 def _of_score(image: ImageObjects, area: Area, is_brief: bool) -> list[Figure]:

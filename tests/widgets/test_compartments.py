@@ -34,3 +34,14 @@ def test_the_brush_corrects_the_compartments_and_the_figures_follow(window, user
     user.press(box, "Take the last stroke back")
     user.wait(session)
     assert results.image.figures()["Area of stroma"].value == before
+
+
+def test_a_taught_model_keeps_its_starters_limit_and_names_the_organ(panel, user, tmp_path):
+    open_tissue(panel, tmp_path, marks_per_class=8, analyses=True)
+    user.choose(unfolded(panel, "model").form["organ"], "Colon")
+    user.press(panel.analyse, "Teach")
+    user.press(panel.analyse.teach, "Train")
+    user.wait(panel.session)
+    share = headline(panel)["Tumour cell share"]
+    assert share.source.startswith("Your cell model") and "colon" in share.source
+    assert "misses mucinous cancer" in share.caveats[0]

@@ -319,7 +319,7 @@ class LiveLearner:
                     *before.notes,
                     *self.flattery,
                 ),
-                "details": {"refines": self.base.identity},
+                "details": {"refines": self.base.identity, "limit": before.details.get("limit", "")},
             }
         )
 

@@ -19,6 +19,7 @@ from napari_cfm.slides.slide import Slide
 
 ANY_ORGAN = "any"
 LIMIT_IN_IHC = "In IHC, the starter misnames about one cell in four, and takes benign epithelium for cancer."
+NO_ORGAN = "No organ is given, and the starter learnt on breast. Elsewhere, benign cells pass for cancer."
 _FEW_MARKS = 20
 
 
@@ -110,17 +111,19 @@ def limit_of(model: Model, slide: Slide, organ: str, figure: str = "") -> str:
             "and dark nuclei may pass for lymphocytes. "
             + (f"Teach it, or add {ORGANS_PACKAGE}." if would_help else "Teach it with a few marks.")
         )
-    if not is_starter(model) and marks < _FEW_MARKS:
-        return f"The model has learnt from only {marks} of your marks."
+    limit, is_of_lymphocytes = str(model.card.details.get("limit", "")), "ymphocyte" in figure
     if not is_starter(model):
-        lacks_benign = (
-            "cancer" in meanings and "normal epithelium" not in meanings and "ymphocyte" not in figure
+        lacks_benign = "cancer" in meanings and "normal epithelium" not in meanings and not is_of_lymphocytes
+        own = (
+            f"The model has learnt from only {marks} of your marks."
+            if marks < _FEW_MARKS
+            else "No normal epithelium is marked, so any counts as cancer." * lacks_benign
         )
-        return "No normal epithelium is marked, so any counts as cancer." * lacks_benign
-    if limit := model.card.details.get("limit"):
-        return "" if "ymphocyte" in figure else str(limit)
+        return own if is_of_lymphocytes else f"{own} {limit}".strip()
+    if limit:
+        return "" if is_of_lymphocytes else limit
     if slide.is_ihc:
         return LIMIT_IN_IHC
     if not organ:
-        return "No organ is given, and the starter learnt on breast. Elsewhere, benign cells pass for cancer."
-    return "" if "ymphocyte" in figure else "The starter counts benign epithelium as cancer."
+        return NO_ORGAN
+    return "" if is_of_lymphocytes else "The starter counts benign epithelium as cancer."
