@@ -114,8 +114,8 @@ def measure_anyway(
         )
     if staining.grey_mm2 > max(_GREY_SHARE * staining.stained_mm2, _GREY_MM2):
         notes.append(
-            f"{staining.grey_mm2 / staining.stained_mm2:.0%} of what counts as stain is grey, and may be "
-            "ink or dirt. Look at the positive cells, and leave such parts out."
+            f"Of all the stain that was found, {staining.grey_mm2 / staining.stained_mm2:.0%} is grey, and "
+            "may be ink or dirt. Zoom in on the positive cells, and see that such parts are left out."
         )
     if are_tiny(staining.nuclei):
         notes.append("Most nuclei are under 4 µm across. Check the pixel size: it is probably too small.")

@@ -161,7 +161,7 @@ class TumourAreas:
     def masks(self) -> list[tuple[str, str, np.ndarray]]:
         """Each area's name, colour and mask, from the widest."""
         return [
-            ("invasive margin", "#00b060", self.margin & self.tissue),
+            ("invasive margin", "#b44cff", self.margin & self.tissue),
             ("within the tumour's border", "#2a52ff", self.within_border & self.tissue),
             ("tumour", DEFAULT_COLOURS["cancer"], self.nests & self.tissue),
         ]

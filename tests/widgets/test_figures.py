@@ -201,7 +201,7 @@ def test_a_click_in_the_table_goes_to_that_image_and_region(panel, qtbot, user, 
     user.wait(session)
     dock = panel.table()
     assert dock.frame["Region"].tolist() == ["Whole image", "Nest", "Whole image"] and session.heatmaps
-    assert "Tumour cell share" in panel.images.model.index(0, 0).data()
+    assert "If breast: Tumour cell share" in panel.images.model.index(0, 0).data()
     where = dock.table.view.visualRect(dock.table.model.index(1, 0)).center()
     qtbot.mouseClick(dock.table.view.viewport(), Qt.MouseButton.LeftButton, pos=where)
     user.wait(session)

@@ -96,9 +96,7 @@ class Legend:
                 switch = self._switch(
                     layer.name, layer.visible, partial(overlays.set_visible, layer, not layer.visible)
                 )
-                keys = swatches(
-                    {"" if name == layer.name else name: colour for name, colour in legend.items()}
-                )
+                keys = swatches({"": legend[layer.name]} if list(legend) == [layer.name] else legend)
                 lines += _wrapped([switch, *(keys[:_MOST_KEYS] if layer.visible else ())])
         return lines
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import cast
 
-from qtpy.QtCore import Qt
+from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QLabel, QPushButton, QSizePolicy, QVBoxLayout, QWidget
 
 from napari_cfm.project.project import counted
@@ -46,8 +46,8 @@ class FigureCard(QWidget):
         self.value.setStyleSheet(f"font-size: {self._size_px}px; font-weight: bold; {faded}")
         if checked:
             self.check.say(
-                f"checked: {number_text(checked.low)} to {number_text(checked.high)}; the model alone, "
-                f"{figure.text}"
+                f"checked, 95% interval {number_text(checked.low)} to {number_text(checked.high)}; "
+                f"the model alone, {figure.text}"
             )
         else:
             self.check.say(figure.out_of_date or NOT_CHECKED)
@@ -60,6 +60,10 @@ class Headline(Pane):
         self._results, self._regions, self._analyser = results, regions, analyser
         self.row: Row | None = None
         self._shows_all = False
+        self._height_is_for: object = None
+        self._settled = QTimer(self)  # until Qt has laid new text out, it overstates its height
+        self._settled.setSingleShot(True)
+        self._settled.timeout.connect(self._keep_height)
         self.cards = [FigureCard(15 if place else 22) for place in range(_CARDS)]
         self.notes, self.others = Label(tone="caveat"), Label(tone="hint")
         self._more = QPushButton()
@@ -87,7 +91,12 @@ class Headline(Pane):
         return None if image is None else lambda _: image.row(area, is_brief=True)
 
     def _take(self, row: Row | None) -> None:
-        self.row = row
+        self.row, image = row, self._results.image
+        if image and row and row.figures and not row.figures[0].out_of_date:
+            known = image.recipe.organ, image.slide.mpp
+            if known != self._height_is_for:  # the long caveats about not knowing them are gone
+                self._height_is_for = known
+                self.setMinimumHeight(0)
         self._show()
 
     def _leave(self) -> None:
@@ -137,5 +146,10 @@ class Headline(Pane):
             "\n".join([*dict.fromkeys(each.source for each in figures), *rest]) if self._shows_all else ""
         )
         self._start.setVisible(analyser.is_waiting)
-        if self.isVisible() and not self._shows_all:  # it never shrinks, so that the buttons below stay put
-            self.setMinimumHeight(max(self.minimumHeight(), self.heightForWidth(self.width())))
+        self._settled.start(50)
+
+    def _keep_height(self) -> None:
+        """It never shrinks, and keeps a line to spare, so that the buttons below stay put."""
+        needed = self.heightForWidth(self.width())
+        if self.isVisible() and not self._shows_all and needed > self.minimumHeight():
+            self.setMinimumHeight(needed + self.fontMetrics().lineSpacing() + 2)

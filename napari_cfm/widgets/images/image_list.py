@@ -8,7 +8,10 @@ from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt
 from qtpy.QtGui import QColor
 
 from napari_cfm.base.numbers import parse_number
+from napari_cfm.models.cell.starter import NO_ORGAN
 from napari_cfm.project.state import ImageEntry
+from napari_cfm.results.figures import Figure
+from napari_cfm.results.tallying import NO_PIXEL_SIZE
 from napari_cfm.widgets.common.parts import plain_tooltip
 from napari_cfm.widgets.controllers.rows import ProjectRows
 from napari_cfm.widgets.controllers.workspace import Workspace
@@ -24,6 +27,15 @@ def pixel_size_in(text: str) -> float | str | None:
     """What a user typed, for `SlideOptions` to judge."""
     text = text.lower().replace(",", ".").strip().rstrip("µμum/px ") or text.strip()
     return (mpp if (mpp := parse_number(text)) == mpp else text) if text else None
+
+
+def _in_brief(figure: Figure) -> str:
+    """The list has no room for caveats, so it shows no figure that rests on a guess."""
+    if figure.out_of_date:
+        return "Out of date"
+    if NO_PIXEL_SIZE in figure.caveats:
+        return "Needs its pixel size"
+    return f"{'If breast: ' * (NO_ORGAN in figure.caveats)}{figure.name} {figure.text}"
 
 
 class ImageList(QAbstractTableModel):
@@ -57,8 +69,7 @@ class ImageList(QAbstractTableModel):
         rows, preview = self._rows.by_image.get(image.id), self._previews.of(image)
         state = ""
         if rows and rows[0].figures:
-            first = rows[0].figures[0]
-            state = "Out of date" if first.out_of_date else f"{first.name} {first.text}"
+            state = _in_brief(rows[0].figures[0])
         elif rows:
             state = rows[0].notes[-1].removeprefix(f"{image.name}: ").rstrip(".") if rows[0].notes else ""
         marked = len(self._workspace.project().marks(image.id))

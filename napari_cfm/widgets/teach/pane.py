@@ -116,8 +116,8 @@ class TeachPane(Pane):
         ]
         own = [each for each in models if each is not None and not is_starter(each)]
         tested = {name: found for model in own for name, found in model.card.validation.items()}
-        if not tested:
-            return "Mark a few cells of two classes to see its accuracy."
+        if not tested:  # about as long as the accuracy, so that the buttons below stay put
+            return "Mark a few cells of two classes. The model's accuracy then appears here."
         weakest = min(tested, key=lambda name: tested[name].balanced_accuracy)
         mean = np.mean([each.balanced_accuracy for each in tested.values()])
         return f"Accuracy on held-out marks: {mean:.0%}. Lowest: {weakest}, {accuracy_text(tested[weakest])}."
