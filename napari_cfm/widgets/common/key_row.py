@@ -37,7 +37,7 @@ class KeyRow(QWidget):
             self._make_buttons(colours)
         for place, (button, name) in enumerate(zip(self.buttons, colours, strict=True)):
             count = f" ({count:,})" if (count := (counts or {}).get(name)) else ""
-            fitting = shortened(name, 19 - len(count)).replace("&", "&&")  # a cut count would mislead
+            fitting = shortened(name, 17 - len(count)).replace("&", "&&")  # a cut count would mislead
             text = f"  {fitting}{count}" if self._with_names else ""
             button.setText(NUMBER_KEYS[place : place + 1] + text)
             button.setChecked(name == chosen)

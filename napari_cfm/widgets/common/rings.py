@@ -79,9 +79,8 @@ class Dots:
 
         session = self._session
         if self.layer is None or self.layer not in session.viewer.layers:
-            self.layer = Points(
-                ndim=2, name=self._name, canvas_size_limits=(DOT_PX, DOT_PX), **session.placement()
-            )
+            limits = DOT_PX - 1, DOT_PX + 1  # a dot that meets them gets a thick rim
+            self.layer = Points(ndim=2, name=self._name, canvas_size_limits=limits, **session.placement())
             keep_hint(self.layer, "")
             session.overlays.add(session.add_layer(self.layer), self._group)
         layer = self.layer
